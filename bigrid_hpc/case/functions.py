@@ -1,0 +1,114 @@
+"""The whitelist of functions in formulas, and the walk that turns a formula into something else.
+
+The functions are opaque to SymPy apart from their derivatives. Its own `tanh` or `Max` try to
+simplify their arguments, which takes exponential time on nested input.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy
+
+
+class Definition(NamedTuple):
+    arity: int
+    numeric: Callable[..., Any]
+    partials: Callable[..., tuple[Any, ...]]
+
+
+def _erf(x: Any) -> Any:
+    import scipy.special
+
+    return scipy.special.erf(x)
+
+
+_HALF = sympy.Rational(1, 2)
+DEFINITIONS = {
+    "sqrt": Definition(1, np.sqrt, lambda a: (_HALF / call("sqrt", a),)),
+    "exp": Definition(1, np.exp, lambda a: (call("exp", a),)),
+    "log": Definition(1, np.log, lambda a: (1 / a,)),
+    "sin": Definition(1, np.sin, lambda a: (call("cos", a),)),
+    "cos": Definition(1, np.cos, lambda a: (-call("sin", a),)),
+    "tan": Definition(1, np.tan, lambda a: (1 + call("tan", a) ** 2,)),
+    "asin": Definition(1, np.arcsin, lambda a: (1 / call("sqrt", 1 - a**2),)),
+    "acos": Definition(1, np.arccos, lambda a: (-1 / call("sqrt", 1 - a**2),)),
+    "atan": Definition(1, np.arctan, lambda a: (1 / (1 + a**2),)),
+    "atan2": Definition(2, np.arctan2, lambda a, b: (b / (a**2 + b**2), -a / (a**2 + b**2))),
+    "sinh": Definition(1, np.sinh, lambda a: (call("cosh", a),)),
+    "cosh": Definition(1, np.cosh, lambda a: (call("sinh", a),)),
+    "tanh": Definition(1, np.tanh, lambda a: (1 - call("tanh", a) ** 2,)),
+    "erf": Definition(1, _erf, lambda a: (2 / math.sqrt(math.pi) * call("exp", -(a**2)),)),
+    "abs": Definition(1, np.abs, lambda a: (call("sign", a),)),
+    "sign": Definition(1, np.sign, lambda a: (0,)),
+    "min": Definition(2, np.minimum, lambda a, b: (call("less", a, b), 1 - call("less", a, b))),
+    "max": Definition(2, np.maximum, lambda a, b: (call("less", b, a), 1 - call("less", b, a))),
+    "less": Definition(2, lambda a, b: np.less(a, b) * 1.0, lambda a, b: (0, 0)),
+    "where": Definition(3, np.where, lambda c, a, b: (0, call("where", c, 1, 0), call("where", c, 0, 1))),
+}
+NUMERIC: dict[str, Callable[..., Any]] = {name: entry.numeric for name, entry in DEFINITIONS.items()}
+NUMERIC.update(number=np.float64, add=operator.add, multiply=operator.mul, power=operator.pow)
+
+
+class _Opaque(sympy.Function):
+    label: str
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return sympy.S(DEFINITIONS[self.label].partials(*self.args)[argindex - 1])
+
+    def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
+        if self.label == "where":  # the branch not taken may be undefined, so never multiply by it
+            condition, *branches = self.args
+            return call("where", condition, *(branch.diff(symbol) for branch in branches))
+        return super()._eval_derivative(symbol)
+
+
+_CLASSES = {name: type(f"{name}_", (_Opaque,), {"label": name}) for name in DEFINITIONS}
+
+
+def call(name: str, *arguments: Any) -> sympy.Expr:
+    """A whitelisted function of expressions; of numbers, it is a number."""
+    operands = [sympy.S(argument) for argument in arguments]
+    if all(operand.is_Number for operand in operands):
+        with np.errstate(all="ignore"):
+            return sympy.Float(float(NUMERIC[name](*map(float, operands))))
+    return _CLASSES[name](*operands)
+
+
+def translate(expression: sympy.Expr, variables: Mapping[str, Any], target: Mapping[str, Callable[..., Any]]) -> Any:
+    """Rebuild an expression from `target`'s functions, which has the keys of `NUMERIC`."""
+
+    @functools.cache
+    def visit(node: sympy.Expr) -> Any:
+        if node.is_Symbol:
+            return variables[node.name]
+        if not node.args:
+            return target["number"](float(node) if node.is_extended_real else math.nan)
+        if node.is_Pow:
+            return target["power"](visit(node.base), int(node.exp) if node.exp.is_Integer else visit(node.exp))
+        operands = [visit(argument) for argument in node.args]
+        if node.is_Add or node.is_Mul:
+            return _pairwise(target["add" if node.is_Add else "multiply"], operands)
+        return target[node.label](*operands)
+
+    try:
+        return visit(expression)
+    finally:
+        visit.cache_clear()  # `visit` refers to itself, so its arrays would wait for the collector
+
+
+def _pairwise(combine: Callable[[Any, Any], Any], operands: list[Any]) -> Any:
+    """Reduce as a balanced tree, since the form compiler recurses over long sums."""
+    half = len(operands) // 2
+    return combine(_pairwise(combine, operands[:half]), _pairwise(combine, operands[half:])) if half else operands[0]
+
+
+def evaluate(expression: sympy.Expr, **variables: Any) -> np.ndarray:
+    """Values on NumPy arrays; NaN where the formula is undefined."""
+    shape = np.broadcast_shapes(*(np.shape(value) for value in variables.values()))
+    arrays = {name: np.asarray(value, dtype=float) for name, value in variables.items()}
+    with np.errstate(all="ignore"):
+        return np.broadcast_to(translate(expression, arrays, NUMERIC), shape).astype(float)

@@ -1,0 +1,295 @@
+"""Every key of a case file, with its default. docs/case-file.md describes them."""
+
+import functools
+import math
+import re
+from typing import Annotated, Any, Self
+
+import sympy
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+
+from ..errors import InputError
+from ..schemes import NAMES as SCHEMES
+from .formula import VARIABLES, Scope
+from .values import (
+    Count,
+    Degree,
+    ExistingPath,
+    FieldFormula,
+    Fraction,
+    Interval,
+    NonNegative,
+    Number,
+    Positive,
+    Refinements,
+    Scalar,
+    Whole,
+    formula_in,
+    listed,
+    one_of,
+)
+
+CASE_VERSION = 1
+DOUBLE_WELL = "(u^2 - 1)^2 / 4"
+ACCELERATORS = ("anderson", "picard", "lemarechal", "delta")
+HISTORY_COLUMNS = (
+    "step", "time", "dt", "energy", "mean", "min", "max", "coarse_iterations", "fine_iterations", "rejected", "volume",
+)  # fmt: skip
+_GRID_KEYS = {"size", "origin", "cells", "spacing", "periodic", "element"}
+_KEYS_BY_SHAPE = {
+    "rectangle": _GRID_KEYS,
+    "box": _GRID_KEYS,
+    "disk": {"radius", "origin", "spacing"},
+    "annulus": {"radii", "origin", "spacing"},
+    None: {"file", "refine", "periodic"},
+}
+_ELEMENTS = {2: ("triangle", "quadrilateral"), 3: ("tetrahedron", "hexahedron")}
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", defer_build=True)
+
+    def given(self, *keys: str) -> list[str]:
+        return [key for key in keys if getattr(self, key) not in (None, [])]
+
+    def at_most_one(self, *keys: str) -> None:
+        if len(given := self.given(*keys)) > 1:
+            raise InputError(f"{' and '.join(given)} exclude each other. Keep one.")
+
+
+class Model(Section):
+    epsilon: Positive
+    mobility: Positive = 1.0
+    potential: Annotated[str, formula_in("u")] = DOUBLE_WELL
+    source: FieldFormula | None = None
+    exact: FieldFormula | None = None
+
+
+class Mesh(Section):
+    shape: Annotated[str, one_of("rectangle", "box", "disk", "annulus")] | None = None
+    file: ExistingPath | None = None
+    size: list[Positive] | None = None
+    origin: list[Number] | None = None
+    radius: Positive | None = None
+    radii: list[Positive] | None = None
+    cells: Annotated[list[Count], listed] | None = None
+    spacing: Positive | None = None
+    refine: Refinements | None = None
+    degree: Degree = 2
+    element: Annotated[str, one_of(*_ELEMENTS[2], *_ELEMENTS[3])] | None = None
+    periodic: Annotated[list[Annotated[str, one_of("x", "y", "z")]], listed] = []
+
+    @property
+    def dimension(self) -> int:
+        """Of a built-in shape."""
+        return 3 if self.shape == "box" else 2
+
+    @property
+    def is_grid(self) -> bool:
+        return self.shape in ("rectangle", "box")
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self.at_most_one("shape", "file")
+        self.at_most_one("cells", "spacing")
+        if not self.given("shape", "file"):
+            if not self.given("size", "cells"):
+                raise InputError('no mesh is described. Give shape = "rectangle" and cells, or a file.')
+            self.shape = "box" if len(self.size or self.cells or []) == 3 else "rectangle"
+        allowed = _KEYS_BY_SHAPE[self.shape]
+        if stray := self.given(*sorted(set().union(*_KEYS_BY_SHAPE.values()) - allowed)):
+            raise InputError(f"a {self.shape or 'file'} takes {', '.join(sorted(allowed))}. Remove {stray[0]}.")
+        self.periodic = sorted(set(self.periodic))
+        if self.file:
+            if self.periodic and self.refine:
+                raise InputError("a periodic file cannot be refined here. Refine it in Gmsh, and remove refine.")
+            self.refine = self.refine or 0
+            return self
+        self.origin = self.origin or [0.0] * self.dimension
+        if self.is_grid:
+            self._complete_grid()
+        elif self.shape == "disk":
+            self.radius = self.radius or 1.0
+        elif not self.radii or len(self.radii) != 2 or self.radii[0] >= self.radii[1]:
+            raise InputError("an annulus needs radii = [inner, outer], with inner < outer.")
+        for key in self.given("size", "origin", "cells"):
+            if len(getattr(self, key)) != self.dimension:
+                raise InputError(f"a {self.shape} needs {self.dimension} entries in {key}.")
+        return self
+
+    def _complete_grid(self) -> None:
+        self.size = self.size or [1.0] * self.dimension
+        if self.cells and len(self.cells) == 1:
+            self.cells = self.cells * self.dimension
+        self.element = self.element or _ELEMENTS[self.dimension][0]
+        if self.element not in _ELEMENTS[self.dimension]:
+            raise InputError(f"a {self.shape} takes element = {' or '.join(_ELEMENTS[self.dimension])}.")
+        if "z" in self.periodic and self.dimension == 2:
+            raise InputError("a rectangle has no z direction. Remove it from periodic.")
+
+    def counts(self, spacing: float) -> list[int]:
+        """The fewest cells per direction of a rectangle or box that are no wider than `spacing`."""
+        wanted = [math.ceil(length / spacing - 1e-9) for length in self.size or []]
+        return [max(count, least) for count, least in zip(wanted, self.least_cells, strict=True)]
+
+    @property
+    def least_cells(self) -> list[int]:
+        """Fewer than three cells around a periodic direction would share all their vertices."""
+        return [3 if axis in self.periodic else 1 for axis in "xyz"[: self.dimension]]
+
+
+class Coarse(Section):
+    ratio: Annotated[Whole, Field(ge=1, le=1024)] | None = None
+    degree: Degree | None = None
+    cells: Annotated[list[Count], listed] | None = None
+    spacing: Positive | None = None
+    file: ExistingPath | None = None
+
+    @model_validator(mode="after")
+    def _one_mesh(self) -> Self:
+        self.at_most_one("ratio", "cells", "spacing", "file")
+        return self
+
+
+class Initial(Section):
+    u: FieldFormula | None = None
+    checkpoint: ExistingPath | None = None
+    noise: NonNegative = 0.0
+    seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 1
+
+    @model_validator(mode="after")
+    def _one_field(self) -> Self:
+        self.at_most_one("u", "checkpoint")
+        return self
+
+
+class Stepping(Section):
+    """How steps are taken. These are also the keyword arguments of `Simulation`."""
+
+    scheme: Annotated[str, one_of(*SCHEMES)] = "bigrid"
+    step: Positive | None = None
+    tolerance: Annotated[Number, Field(ge=1e-10, lt=1)] = 1e-3
+    max_step: Positive | None = None
+    stabilization: NonNegative = 1.0
+
+
+class Time(Stepping):
+    end: Positive
+    steady: Positive | None = None
+
+
+class Solver(Section):
+    accelerator: Annotated[str, one_of(*ACCELERATORS)] = "anderson"
+    kappa: Annotated[Whole, Field(ge=1, le=100)] = 2
+    depth: Annotated[Whole, Field(ge=1, le=100)] = 10
+    restart: Count | None = None
+    shift: NonNegative | None = None
+    tolerance: Fraction | None = None
+    max_iterations: Count = 1000
+    quadrature_degree: Annotated[Whole, Field(ge=1, le=30)] | None = None
+
+
+class Output(Section):
+    fields: bool = True
+    fields_every: Positive | None = None
+    checkpoints: bool = True
+    checkpoint_every: Interval = "15min"
+    integrals: dict[str, Annotated[str, formula_in(*VARIABLES)]] = {}
+    probes: dict[str, list[Number]] = {}
+
+    @model_validator(mode="after")
+    def _distinct_columns(self) -> Self:
+        taken = {*HISTORY_COLUMNS, "error"} - {"volume"}  # users may define the volume their own way
+        for name in [*self.integrals, *self.probes]:
+            if name in taken or not re.fullmatch(r"\w[\w .-]*", name):
+                raise InputError(f"'{name}' cannot name a new history column. Choose an unused word.")
+            taken.add(name)
+        return self
+
+
+class Case(Section):
+    """A checked case. Formulas stay text; `formula` parses one with the case's parameters."""
+
+    version: Annotated[Whole, Field(ge=1)] = CASE_VERSION
+    parameters: dict[str, Scalar] = {}
+    model: Model
+    mesh: Mesh
+    coarse: Coarse = Field(default_factory=Coarse)
+    initial: Initial = Field(default_factory=Initial)
+    boundary: dict[str, FieldFormula] = {}
+    time: Time
+    solver: Solver = Field(default_factory=Solver)
+    output: Output = Field(default_factory=Output)
+    petsc: dict[str, Any] = {}
+
+    @functools.cached_property
+    def _scope(self) -> Scope:
+        return Scope({**self.parameters, "epsilon": self.model.epsilon, "mobility": self.model.mobility})
+
+    def formula(self, text: str) -> sympy.Expr:
+        return self._scope.parse(text, VARIABLES)
+
+    def field_formulas(self) -> dict[str, str]:
+        """The formulas in space and time, by key."""
+        texts = {"model.source": self.model.source, "model.exact": self.model.exact, "initial.u": self.initial.u}
+        texts |= {f"boundary.{name}": text for name, text in self.boundary.items()}
+        texts |= {f"output.integrals.{name}": text for name, text in self.output.integrals.items()}
+        return {key: text for key, text in texts.items() if text is not None}
+
+    def check_dimension(self, dimension: int) -> None:
+        for key, text in self.field_formulas().items():
+            if dimension == 2 and sympy.Symbol("z") in self.formula(text).free_symbols:
+                raise InputError(f"{key} depends on z, but the mesh is two-dimensional. Use x and y.")
+        for name, point in self.output.probes.items():
+            if len(point) != dimension:
+                raise InputError(f"output.probes.{name} needs {dimension} coordinates.")
+
+    @field_validator("petsc")
+    @classmethod
+    def _plain_options(cls, options: dict[str, Any]) -> dict[str, Any]:
+        for name, value in options.items():
+            if not re.fullmatch(r"-?[A-Za-z]\w{0,200}", name) or not isinstance(value, str | int | float):
+                raise InputError(f"'{name}' is not a PETSc option with one value. Write fine_ksp_rtol = 1e-6.")
+        return {name.lstrip("-"): value for name, value in options.items()}
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not (self.initial.given("u", "checkpoint") or self.initial.noise or self.model.exact):
+            raise InputError('the initial field is missing. Add u = "..." under [initial].')
+        if self.time.step and self.time.end / self.time.step > 1e10:
+            raise InputError("time.step would take over 1e10 steps to reach time.end. Raise it, or remove it.")
+        if self.time.max_step and self.time.end / self.time.max_step > 1e10:
+            raise InputError("time.max_step would take over 1e10 steps to reach time.end. Raise it.")
+        if self.output.fields_every and self.time.end / self.output.fields_every > 1e6:
+            raise InputError("output.fields_every would write over a million files. Raise it.")
+        if self.mesh.shape:
+            self.check_dimension(self.mesh.dimension)
+            self._resolve_spacing()
+        self._check_coarse()
+        return self
+
+    def _resolve_spacing(self) -> None:
+        mesh = self.mesh
+        if mesh.cells is None:
+            mesh.spacing = mesh.spacing or self.model.epsilon
+            if mesh.is_grid:
+                mesh.cells, mesh.spacing = mesh.counts(mesh.spacing), None
+        if self.coarse.cells and len(self.coarse.cells) == 1:
+            self.coarse.cells = self.coarse.cells * mesh.dimension
+        for key, cells in (("mesh.cells", mesh.cells), ("coarse.cells", self.coarse.cells)):
+            if cells and any(count < least for count, least in zip(cells, mesh.least_cells, strict=False)):
+                raise InputError(f"{key}: a periodic direction needs at least 3 cells.")
+
+    def _check_coarse(self) -> None:
+        mesh, coarse = self.mesh, self.coarse
+        if coarse.cells and not (mesh.is_grid and len(coarse.cells) == mesh.dimension):
+            raise InputError("coarse.cells needs a rectangle or box, and one count per direction.")
+        if mesh.file and coarse.spacing:
+            raise InputError("coarse.spacing needs a built-in shape. With a mesh file, give coarse.file or ratio.")
+        if mesh.file and coarse.ratio and coarse.ratio not in [2**level for level in range((mesh.refine or 0) + 1)]:
+            raise InputError(
+                f"coarse.ratio = {coarse.ratio} must be a power of 2 up to 2^mesh.refine. "
+                "Raise mesh.refine, or give coarse.file."
+            )
+        if (coarse.degree or 1) > mesh.degree and not coarse.given("cells", "spacing", "file"):
+            raise InputError("coarse.degree exceeds mesh.degree, so the grids are not nested. Lower it.")

@@ -1,0 +1,105 @@
+"""The kinds of value in a case file, and how each is cleaned and checked."""
+
+import math
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field, ValidationInfo
+
+from ..errors import InputError, suggestion
+from .formula import Scope
+
+_SECONDS = {"s": 1, "sec": 1, "second": 1, "m": 60, "min": 60, "minute": 60, "h": 3600, "hour": 3600, "day": 86400}
+
+
+def seconds(text: str) -> float:
+    """A wall time: "90s", "15min", "2h", or SLURM's minutes, M:S, H:M:S, D-H, D-H:M and D-H:M:S."""
+    text = text.strip().lower()
+    total = 0.0
+    if match := re.fullmatch(r"(\d+\.?\d*)\s*([a-z]+?)s?", text):
+        total = float(match[1]) * _SECONDS.get(match[2], 0)
+    elif match := re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d+){0,2})", text):
+        parts = [int(part) for part in match[2].split(":")]
+        units = (3600, 60, 1) if match[1] or len(parts) == 3 else (60, 1)
+        total = 86400 * int(match[1] or 0) + sum(part * unit for part, unit in zip(parts, units, strict=False))
+    if not total > 0:
+        raise InputError(f"'{text}' is not a positive wall time. Write it like 90s, 15min, 2h or 23:50:00.")
+    return total
+
+
+def _scope(info: ValidationInfo) -> Scope:
+    return (info.context or {}).get("scope") or Scope()
+
+
+def _scalar(value: Any) -> str | float:
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise InputError(f"expected a number or a formula in quotes, not {value!r}.")
+    if isinstance(value, float) and not math.isfinite(value):
+        raise InputError(f"expected a finite number, not {value}.")
+    return value
+
+
+def _number(value: Any, info: ValidationInfo) -> float:
+    return float(_scope(info).parse(_scalar(value)))
+
+
+def _whole(value: Any, info: ValidationInfo) -> int:
+    if type(value) is int:
+        return value
+    number = _number(value, info)
+    if abs(number - round(number)) > 1e-9:
+        raise InputError(f"expected a whole number, not {value!r}.")
+    return round(number)
+
+
+def _existing(value: Any, info: ValidationInfo) -> str:
+    if not isinstance(value, str) or not value.strip() or "\0" in value:
+        raise InputError(f"expected a path in quotes, not {value!r}.")
+    path = Path((info.context or {}).get("folder", ".")) / Path(value.strip()).expanduser()
+    if not path.exists():
+        raise InputError(f"{path} does not exist. Paths are relative to the case file.")
+    return str(path.resolve())
+
+
+def _interval(value: Any, info: ValidationInfo) -> int | str:
+    if isinstance(value, str) and not value.strip().isdigit():
+        seconds(value)
+        return value
+    steps = _whole(value, info)
+    if steps < 1:
+        raise InputError('expected a number of steps of at least 1, or a wall time such as "15min".')
+    return steps
+
+
+def formula_in(*variables: str) -> BeforeValidator:
+    def check(value: Any, info: ValidationInfo) -> str:
+        _scope(info).parse(_scalar(value), variables)
+        return str(value)
+
+    return BeforeValidator(check)
+
+
+def one_of(*choices: str) -> BeforeValidator:
+    def check(value: Any) -> str:
+        word = re.sub(r"[_ ]", "-", str(value).strip().lower()).replace("é", "e").replace("ised", "ized")
+        if word not in choices:
+            raise InputError(f"unknown value {value!r}. {suggestion(word, choices)}")
+        return word
+
+    return BeforeValidator(check)
+
+
+listed = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
+Number = Annotated[float, BeforeValidator(_number)]
+Positive = Annotated[Number, Field(ge=1e-100, le=1e100)]
+NonNegative = Annotated[Number, Field(ge=0, le=1e100)]
+Fraction = Annotated[Number, Field(gt=0, lt=1)]
+Whole = Annotated[int, BeforeValidator(_whole)]
+Count = Annotated[Whole, Field(ge=1, le=10**9)]
+Degree = Annotated[Whole, Field(ge=1, le=6)]
+Refinements = Annotated[Whole, Field(ge=0, le=20)]
+ExistingPath = Annotated[str, BeforeValidator(_existing)]
+Interval = Annotated[int | str, BeforeValidator(_interval)]
+Scalar = Annotated[str | float, BeforeValidator(_scalar)]
+FieldFormula = Annotated[str, formula_in("x", "y", "z", "t")]

@@ -1,0 +1,1 @@
+"""Distributed meshes, and the finite element spaces on them."""

@@ -1,0 +1,114 @@
+"""Which fine and coarse grids a case asks for. Nothing is built until a grid is used."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+from ..case.schema import Case, Mesh
+from ..errors import InputError, suggestion
+from .boxes import box_level
+from .files import file_level
+from .grid import Level
+from .rings import ring_level
+
+DEFAULT_RATIO = 4
+_FEWEST_COARSE_CELLS = 4  # per direction
+
+
+@dataclasses.dataclass(frozen=True)
+class GridPair:
+    """The fine grid never depends on the choice of the coarse one."""
+
+    fine: Level
+    degree: int
+    coarse: Level
+    coarse_degree: int
+    nested: bool
+
+    def tag(self, name: str) -> int | str:
+        """The tag of a boundary that a case names."""
+        known: dict[str, int | str] = {**self.fine.boundaries}
+        known |= {str(tag): tag for tag in self.fine.boundaries.values()}
+        known.setdefault("all", "on_boundary")
+        spelling = next((word for word in (name, *known) if word in known and word.lower() == name.lower()), None)
+        if spelling is None:
+            listed = [word if word == str(tag) else f"'{word}' ({tag})" for word, tag in self.fine.boundaries.items()]
+            hint = suggestion(name, known)
+            raise InputError(
+                f"boundary.{name}: the mesh has no such boundary. It has {', '.join([*listed, 'all'])}. "
+                + (hint if hint.startswith("Did") else "Periodic sides take no values; Gmsh names need physical groups.")
+            )
+        tag = known[spelling]
+        if tag != "on_boundary" and self.coarse.boundaries.get(spelling, tag) != tag:
+            raise InputError(f"boundary.{name} has different tags in the two meshes. Number their groups alike.")
+        return tag
+
+
+def plan_grids(case: Case, comm: Any) -> GridPair:
+    mesh, coarse = case.mesh, case.coarse
+    fine = _level(mesh, comm)
+    case.check_dimension(fine.dimension)
+    degree = coarse.degree or mesh.degree
+    if coarse.file:
+        independent = file_level(Path(coarse.file), 0, mesh.periodic, comm)
+    elif coarse.cells or coarse.spacing:
+        cells = coarse.cells or (mesh.counts(coarse.spacing) if coarse.spacing and mesh.is_grid else None)
+        independent = _level(mesh.model_copy(update={"cells": cells, "spacing": coarse.spacing}), comm)
+    else:
+        return _by_ratio(case, fine, comm)
+    return _checked(GridPair(fine, mesh.degree, independent, degree, nested=False))
+
+
+def _level(mesh: Mesh, comm: Any) -> Level:
+    if mesh.file:
+        return file_level(Path(mesh.file), mesh.refine or 0, mesh.periodic, comm)
+    origin = mesh.origin or []
+    if mesh.cells and mesh.size:
+        periodic = [axis in mesh.periodic for axis in "xyz"[: mesh.dimension]]
+        return box_level(mesh.cells, mesh.size, origin, periodic, mesh.element in ("triangle", "tetrahedron"), comm)
+    inner, outer = mesh.radii or (0.0, mesh.radius or 1.0)
+    return ring_level(inner, outer, origin, mesh.spacing or outer, comm)
+
+
+def _by_ratio(case: Case, fine: Level, comm: Any) -> GridPair:
+    mesh = case.mesh
+    ratio = case.coarse.ratio or _default_ratio(mesh, fine, keeps_degree=case.coarse.degree in (None, mesh.degree))
+    degree = case.coarse.degree or (mesh.degree if ratio > 1 else max(1, mesh.degree // 2))
+    if ratio == 1:
+        return GridPair(fine, mesh.degree, fine, degree, nested=True)
+    nested = _nests(mesh, ratio)
+    level, reached = fine, 1
+    while nested and level.coarser and reached < ratio:  # share the mesh with multigrid where it has it
+        level, reached = level.coarser, 2 * reached
+    if reached != ratio:
+        cells = [max(round(count / ratio), least) for count, least in zip(mesh.cells or [], mesh.least_cells, strict=False)]
+        level = _level(mesh.model_copy(update={"cells": cells, "spacing": (mesh.spacing or 0) * ratio}), comm)
+    return _checked(GridPair(fine, mesh.degree, level, degree, nested))
+
+
+def _nests(mesh: Mesh, ratio: int) -> bool:
+    if mesh.cells:
+        pairs = zip(mesh.cells, mesh.least_cells, strict=True)
+        return all(count % ratio == 0 and count // ratio >= least for count, least in pairs)
+    return ratio <= 2 ** (mesh.refine or 0)
+
+
+def _default_ratio(mesh: Mesh, fine: Level, keeps_degree: bool) -> int:
+    """Nested if possible, since its transfers need no solves on the fine grid."""
+    if not keeps_degree:
+        return 1
+    roomy = [r for r in (DEFAULT_RATIO, 2) if fine.cell_count >= (r * _FEWEST_COARSE_CELLS) ** fine.dimension]
+    if nesting := [ratio for ratio in roomy if _nests(mesh, ratio)]:
+        return nesting[0]
+    return roomy[0] if roomy and mesh.degree == 1 and mesh.shape and fine.simplex else 1
+
+
+def _checked(pair: GridPair) -> GridPair:
+    if pair.fine.dimension != pair.coarse.dimension:
+        raise InputError(f"the fine mesh is {pair.fine.dimension}D and the coarse one is not. Mesh the same domain.")
+    if not pair.nested and not (pair.fine.simplex and pair.coarse.simplex):
+        raise InputError(
+            "grids that are not nested need triangles or tetrahedra. With other cells, give a coarse.ratio "
+            "that divides the cell counts, or remove [coarse]."
+        )
+    return pair

@@ -1,0 +1,62 @@
+"""Disks and annuli, as bands of triangles between rings of vertices, generated in parallel."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..parallel import share
+from .boxes import MIN_CELLS_PER_RANK
+from .grid import Level
+from .plex import MeshPart, as_mesh, build_plex, partition
+
+
+def ring_level(inner: float, outer: float, centre: Sequence[float], spacing: float, comm: Any) -> Level:
+    """A disk has `inner` = 0. The boundary vertices lie on the circles, about `spacing` apart."""
+    bands = max(1, round((outer - inner) / (spacing * math.sqrt(3) / 2)))
+    # Longer chords than this would cut through the next ring of a thin annulus.
+    chord = min(spacing, math.sqrt(outer * (outer - inner) / bands))
+
+    def build() -> Any:
+        radii = np.linspace(inner, outer, bands + 1)
+        counts = np.where(radii > 0, np.maximum(6, np.rint(2 * np.pi * radii / chord)), 0).astype(int)
+        return as_mesh(partition(build_plex(_part(radii, counts, centre, comm), comm)), comm, True, reorder=True)
+
+    cell_count = max(6, round(2 * math.pi * (inner + outer) / chord * bands))
+    worth_halving = bands >= 4 and cell_count >= 8 * MIN_CELLS_PER_RANK * comm.size
+    coarser = ring_level(inner, outer, centre, 2 * spacing, comm) if worth_halving else None
+    return Level(build, cell_count, 2, True, {"inner": 1, "outer": 2} if inner else {"outer": 1}, coarser)
+
+
+def _part(radii: np.ndarray, counts: np.ndarray, centre: Sequence[float], comm: Any) -> MeshPart:
+    """`counts` is the number of edges on each ring; the centre of a disk has none, and one vertex."""
+    vertex_counts = np.maximum(counts, 1)
+    first_vertex = np.concatenate([[0], np.cumsum(vertex_counts)])
+    first_cell = np.concatenate([[0], np.cumsum(counts[:-1] + counts[1:])])
+
+    def numbered(firsts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mine = share(firsts[-1], comm)
+        numbers = np.arange(mine.start, mine.stop)
+        group = np.searchsorted(firsts, numbers, side="right") - 1
+        return group, numbers - firsts[group]
+
+    def vertex(ring: np.ndarray, index: np.ndarray) -> np.ndarray:
+        return first_vertex[ring] + index % vertex_counts[ring]
+
+    # Going round a band, each triangle takes one step on the inner or the outer ring, evenly mixed.
+    band, turn = numbered(first_cell)
+    total = counts[band] + counts[band + 1]
+    inside, inside_next = ((steps * counts[band] + total // 2) // total for steps in (turn, turn + 1))
+    steps_inside, outside = inside_next > inside, turn - inside
+    third = np.where(steps_inside, vertex(band, inside + 1), vertex(band + 1, outside + 1))
+    cells = np.column_stack([vertex(band, inside), vertex(band + 1, outside), third])
+
+    inner_wall = cells[steps_inside & (band == 0)][:, [0, 2]]
+    outer_wall = cells[~steps_inside & (band == len(radii) - 2)][:, [1, 2]]
+    walls = [inner_wall, outer_wall] if counts[0] else [outer_wall]
+    facets = np.concatenate([np.insert(wall, 2, tag, axis=1) for tag, wall in enumerate(walls, 1)])
+
+    ring, index = numbered(first_vertex)
+    angle = 2 * np.pi * index / vertex_counts[ring]
+    return MeshPart(cells, centre + radii[ring, None] * np.column_stack([np.cos(angle), np.sin(angle)]), facets)

@@ -1,0 +1,1 @@
+"""The physics: the potential, and the equation with its source and boundary values."""

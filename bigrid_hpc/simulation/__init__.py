@@ -1,0 +1,1 @@
+"""The time loop: a scheme, its state, and the choice of steps."""

@@ -1,0 +1,158 @@
+"""Accelerated fixed-point iterations, as a PETSc SNES type.
+
+The SNES's function is the residual R, the gradient of the step's functional, and its KSP applies K⁻¹
+for a definite K. The fixed-point map is φ(v) = v − K⁻¹R(v).
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..case.schema import ACCELERATORS
+from ..errors import InputError, suggestion
+
+_MAX_BACKTRACKS = 12
+
+
+class Accelerator:
+    """Options, under the SNES's prefix: -snes_accelerator_{type,kappa,depth,restart}."""
+
+    def __init__(self, method: str = "anderson", kappa: int = 2, depth: int = 10, restart: int | None = None) -> None:
+        self.method, self.kappa, self.depth, self.restart = method, kappa, depth, restart or 0
+        self.restarts = 0
+        self._work: list[PETSc.Vec] = []
+
+    def setFromOptions(self, snes: PETSc.SNES) -> None:
+        prefix = f"{snes.getOptionsPrefix() or ''}snes_accelerator_"
+        options = PETSc.Options(prefix)
+        self.method = options.getString("type", self.method)
+        if self.method not in ACCELERATORS:
+            raise InputError(f"-{prefix}type {self.method} is unknown. {suggestion(self.method, ACCELERATORS)}")
+        self.kappa = max(1, options.getInt("kappa", self.kappa))
+        self.depth = max(1, options.getInt("depth", self.depth))
+        self.restart = options.getInt("restart", self.restart)
+
+    def view(self, snes: PETSc.SNES, viewer: PETSc.Viewer) -> None:
+        details = {
+            "anderson": f", depth {self.depth}, restart {self.restart or 'on demand'}, {self.restarts} restarts so far",
+            "delta": f", kappa {self.kappa}",
+        }
+        viewer.printfASCII(f"  accelerator: {self.method}{details.get(self.method, '')}\n")
+
+    def solve(self, snes: PETSc.SNES, _: PETSc.Vec | None, x: PETSc.Vec) -> None:
+        residual = snes.getFunction()[0]
+        snes.computeFunction(x, residual)
+        norm = residual.norm()
+        iterates = self._anderson(snes, x, residual) if self.method == "anderson" else self._delta(snes, x, residual)
+        for count in range(snes.max_it + 1):
+            snes.setIterationNumber(count)
+            snes.setFunctionNorm(norm)
+            snes.logConvergenceHistory(norm)
+            if math.isfinite(norm):
+                snes.converged(count, 0.0, math.inf, norm)
+            else:
+                snes.setConvergedReason(PETSc.SNES.ConvergedReason.DIVERGED_FUNCTION_NANORINF)
+            snes.monitor(count, norm)
+            if snes.getConvergedReason():
+                return
+            norm = next(iterates)
+
+    def _vector(self, index: int, like: PETSc.Vec) -> PETSc.Vec:
+        """Work vectors come into being when first needed: most solves never fill the history."""
+        while len(self._work) <= index:
+            self._work.append(like.duplicate())
+        return self._work[index]
+
+    def _delta(self, snes: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec) -> Iterator[float]:
+        """v ← v − ⟨Δ¹v, Δᵏ⁺¹v⟩ / ⟨Δᵏ⁺¹v, Δᵏ⁺¹v⟩ Δᵏv. Lemaréchal is κ = 1, and Picard v ← φ(v)."""
+        kappa = {"picard": 0, "lemarechal": 1}.get(self.method, self.kappa)
+        point, higher, *drops = (self._vector(index, x) for index in range(kappa + 3))
+        while True:
+            snes.getKSP().solve(residual, drops[0])  # drops[j] = φʲ(v) − φʲ⁺¹(v)
+            if kappa:
+                x.copy(point)
+                for drop, next_drop in zip(drops, drops[1:], strict=False):
+                    point.axpy(-1, drop)
+                    snes.computeFunction(point, residual)
+                    snes.getKSP().solve(residual, next_drop)
+                higher.zeroEntries()
+                higher.maxpy(_difference_weights(kappa), drops)
+                overlap, size = higher.mDot([drops[0], higher])
+                x.maxpy((overlap / size if size else -1.0) * _difference_weights(kappa - 1), drops[:-1])
+            else:
+                x.axpy(-1, drops[0])
+            snes.computeFunction(x, residual)
+            yield residual.norm()
+
+    def _anderson(self, snes: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec) -> Iterator[float]:
+        """Least squares in the norm of K⁻¹, with every step made to descend. Two reductions an iteration."""
+        drop, last_drop, step = (self._vector(index, x) for index in range(3))
+        changes: list[PETSc.Vec] = []  # ΔR
+        moves: list[PETSc.Vec] = []  # Δφ
+        gram, age, slot = np.zeros((self.depth, self.depth)), 0, 0
+        while True:
+            drop, last_drop = last_drop, drop
+            snes.getKSP().solve(residual, drop)  # v − φ(v)
+            if age:
+                moves[slot].axpy(-1, drop)
+            now, before, slopes = _dots((drop, changes), (last_drop, changes), (residual, [drop, *moves]))
+            gram[slot, : len(now)] = gram[: len(now), slot] = now - before
+            weights = _least_squares(gram[: len(now), : len(now)], now)
+            slope = -slopes[0] - slopes[1:] @ weights
+            # An uphill step heads for a saddle, so the history is misleading.
+            if age and (not slope < 0 or age == self.restart):
+                changes, moves, weights, slope, age = [], [], weights[:0], -slopes[0], 0
+                self.restarts += 1
+            step.zeroEntries()
+            step.maxpy([-1.0, *-weights], [drop, *moves])
+
+            slot, age = age % self.depth, age + 1
+            if slot == len(changes):
+                changes.append(self._vector(3 + 2 * slot, x))
+                moves.append(self._vector(4 + 2 * slot, x))
+            residual.copy(changes[slot])
+            length, norm = _descend(snes, x, residual, step, slope)
+            changes[slot].aypx(-1, residual)
+            moves[slot].waxpy(length, step, drop)
+            yield norm
+
+
+def _descend(snes: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec, step: PETSc.Vec, slope: float) -> tuple[float, float]:
+    """Shorten the step until the functional falls. Returns its length and ‖R‖.
+
+    The fall is the trapezoid rule on the slopes, which unlike a difference of values survives rounding.
+    """
+    length, taken = 1.0, 0.0
+    for _ in range(_MAX_BACKTRACKS):
+        x.axpy(length - taken, step)
+        taken = length
+        snes.computeFunction(x, residual)
+        new_slope, square = residual.mDot([step, residual])
+        if new_slope <= -slope:
+            break
+        length *= max(0.1, slope / (slope - new_slope)) if math.isfinite(new_slope) and slope < 0 else 0.25
+    return taken, math.sqrt(square)
+
+
+def _dots(*groups: tuple[PETSc.Vec, list[PETSc.Vec]]) -> list[np.ndarray]:
+    """Each vector's products with its list, all in one reduction."""
+    results = [np.zeros(len(others)) for _, others in groups]
+    pending = [(vector, others, out) for (vector, others), out in zip(groups, results, strict=True) if others]
+    for vector, others, out in pending:
+        vector.mDotBegin(others, out)
+    for vector, others, out in pending:
+        vector.mDotEnd(others, out)
+    return results
+
+
+def _least_squares(gram: np.ndarray, projections: np.ndarray) -> np.ndarray:
+    if not len(gram) or not np.isfinite(gram).all() or not (gram.diagonal() > 0).all():
+        return np.zeros(len(gram))
+    scale = gram.diagonal() ** -0.5
+    return scale * np.linalg.solve(gram * np.outer(scale, scale) + 1e-10 * np.eye(len(gram)), scale * projections)
+
+
+def _difference_weights(order: int) -> np.ndarray:
+    return np.array([(-1.0) ** (order - j) * math.comb(order, j) for j in range(order + 1)])

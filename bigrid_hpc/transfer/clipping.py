@@ -1,0 +1,100 @@
+"""Assembles B_ij = (φ_i, ψ_j) over the overlaps of fine and coarse cells."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from firedrake.petsc import PETSc
+
+from ..grids.element import quadrature
+from ..grids.grid import Grid
+from ..native import table
+from .interpolation import locate
+from .search import Search, with_libsupermesh
+
+_ENTRIES_PER_BATCH = 2_000_000
+
+
+class MixedMass:
+    """Each rank clips its own fine cells against the coarse cells that are sent to it."""
+
+    def __init__(self, coarse: Grid, fine: Grid) -> None:
+        self._coarse, self._fine = coarse, fine
+        self._library = with_libsupermesh(Path(__file__).with_suffix(".c"), _macros(coarse, fine), fine.comm)
+        self._search = Search(fine.comm)
+        self._cells = fine.cells()
+        self._nearby = self._search.bring(coarse.cells(), self._cells.boxes(), 1e-9)
+        self._block = (len(fine.element.nodes), len(coarse.element.nodes))
+        self._covered = np.zeros(len(self._cells))
+
+    def overlap(self) -> PETSc.Mat:
+        """B itself."""
+        entries = []
+        for fine, coarse in self._pairs(np.arange(len(self._cells))):
+            window = self._nearby.vertices[coarse]
+            fractions, part = self._integrate(fine, window, window, self._nearby.unknowns[coarse])
+            np.add.at(self._covered, fine, fractions)
+            entries.append(part)
+        return self._matrix(entries)
+
+    def overhang(self) -> PETSc.Mat | None:
+        """The same integrals over what `overlap` left uncovered, continuing the nearest coarse cell's basis."""
+        exposed = np.flatnonzero(self._covered < 1 - 1e-9)
+        if not self._fine.comm.allreduce(len(exposed)):
+            return None
+        whole = self._cells.vertices[exposed]
+        nearest = locate(self._coarse.cells(), whole.mean(axis=1), self._fine.comm, with_vertices=True)
+        assert nearest.vertices is not None
+        entries = [self._integrate(exposed, whole, nearest.vertices, nearest.unknowns)[1]]
+        for index, coarse in self._pairs(exposed):
+            window = self._nearby.vertices[coarse]
+            entries.append(-self._integrate(exposed[index], window, nearest.vertices[index], nearest.unknowns[index])[1])
+        return self._matrix(entries)
+
+    def _pairs(self, chosen: np.ndarray) -> Any:
+        batch = max(100, _ENTRIES_PER_BATCH // (self._block[0] * self._block[1]) // (self._fine.dimension - 1) ** 2)
+        for index, coarse, near in self._search.candidates(self._cells.boxes()[chosen], self._nearby.boxes(), batch):
+            yield index, near[coarse]
+
+    def _integrate(
+        self, fine: np.ndarray, windows: np.ndarray, bases: np.ndarray, columns: np.ndarray
+    ) -> tuple[np.ndarray, scipy.sparse.coo_array]:
+        fractions, blocks = np.empty(len(fine)), np.empty((len(fine), *self._block))
+        self._library.call("integrate", len(fine), self._cells.vertices[fine], windows, bases, fractions, blocks)
+        met = np.flatnonzero(fractions)
+        # Merge repeated entries at once, through a compact numbering of this batch's rows.
+        rows, compact = np.unique(self._cells.unknowns[fine[met]].ravel(), return_inverse=True)
+        indices = np.repeat(compact.astype(PETSc.IntType), self._block[1]), np.tile(columns[met], self._block[0]).ravel()
+        merged = scipy.sparse.csr_array((blocks[: len(met)].ravel(), indices), (len(rows), self._coarse.size)).tocoo()
+        shape = (self._fine.size, self._coarse.size)
+        return fractions, scipy.sparse.coo_array((merged.data.copy(), (rows[merged.row], merged.col.copy())), shape)
+
+    def _matrix(self, entries: list[scipy.sparse.coo_array]) -> PETSc.Mat:
+        def joined(field: str, dtype: Any) -> np.ndarray:
+            return np.concatenate([np.empty(0, dtype), *(getattr(part, field) for part in entries)], dtype=dtype)
+
+        sizes = ((self._fine.owned, self._fine.size), (self._coarse.owned, self._coarse.size))
+        matrix = PETSc.Mat().createAIJ(sizes, comm=self._fine.comm)
+        matrix.setPreallocationCOO(joined("row", PETSc.IntType), joined("col", PETSc.IntType))
+        matrix.setValuesCOO(joined("data", float))
+        entries.clear()
+        lean = matrix.copy()  # without the maps that would speed up a second assembly
+        matrix.destroy()
+        return lean
+
+
+def _macros(coarse: Grid, fine: Grid) -> dict[str, Any]:
+    points, weights = quadrature(fine.space.finat_element.cell, coarse.degree + fine.degree)
+    macros = {
+        "DIM": fine.dimension,
+        "POINTS": len(weights),
+        "BARYCENTRIC": table(np.column_stack([1 - points.sum(axis=1), points])),
+        "WEIGHTS": table(weights / weights.sum()),
+        "CENTRE": fine.element.centre,
+    }
+    for prefix, element in (("FINE", fine.element), ("COARSE", coarse.element)):
+        macros[f"{prefix}_COUNT"], macros[f"{prefix}_DEGREE"] = len(element.nodes), element.degree
+        macros[f"{prefix}_EXPONENTS"] = table(element.exponents)
+        macros[f"{prefix}_COEFFICIENTS"] = table(element.coefficients)
+    return macros

@@ -1,0 +1,109 @@
+"""The matrix that evaluates a distributed field at any rank's points.
+
+It serves as the nested prolongation, between multigrid levels, for probes, and to load checkpoints.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..errors import InputError
+from ..grids.cells import Cells
+from ..grids.grid import Grid
+from .search import Search
+
+_INSIDE = 1e-9
+#: How far outside a mesh, in cell sizes, a point still takes the nearest cell's polynomial.
+REACH = 1.5
+_BATCH = 100_000
+# Equally near cells are told apart by a nudge, not by their order, which depends on the partition.
+_NUDGE = 1e-7 * np.array([0.7548776662, 0.5698402910, 0.3247179572])
+
+
+class OutsideMesh(InputError):
+    def __init__(self, point: Any) -> None:
+        super().__init__(point)
+        self.point = point
+
+    def __str__(self) -> str:
+        return f"the point {self.point} lies outside the mesh. Both meshes must cover the same domain."
+
+
+@dataclasses.dataclass
+class Location:
+    unknowns: np.ndarray  # of each point's cell
+    reference: np.ndarray
+    vertices: np.ndarray | None
+
+
+def locate(
+    cells: Cells, points: np.ndarray, comm: Any, reach: float = REACH, with_vertices: bool = False
+) -> Location:
+    """The cell of each point: the one around it, or the nearest within `reach` cell sizes."""
+    search, count = Search(comm), len(points)
+    vertices = np.empty((count, *cells.vertices.shape[1:])) if with_vertices else None
+    found = Location(np.empty((count, cells.unknowns.shape[1]), dtype=PETSc.IntType), np.empty_like(points), vertices)
+    missing = np.arange(count)
+    for margin in (_INSIDE, reach / 6, reach):  # only points outside the mesh pay for the wide searches
+        queries = np.broadcast_to(points[missing, None], (len(missing), 2, points.shape[1]))
+        nearby = search.bring(cells, queries, margin)
+        settled = np.zeros(len(missing), dtype=bool)
+        for query, cell, near in search.candidates(queries, nearby.boxes(margin), _BATCH):
+            some = nearby.holding(nearby.vertices[near], nearby.unknowns[near])
+            reference = some.reference_points(cell, points[missing[query]])
+            excess = cells.geometry.excess(reference)
+            if margin == _INSIDE and not with_vertices:
+                best = np.flatnonzero(excess <= _INSIDE)
+            else:
+                best = np.lexsort((_nudged_excess(some, cell, points[missing[query]]), query))
+            best = best[np.diff(query[best], prepend=-1) > 0]
+            best = best[excess[best] <= (margin if margin < reach else 3 * reach)]
+            settled[query[best]] = True
+            rows = missing[query[best]]
+            found.unknowns[rows], found.reference[rows] = some.unknowns[cell[best]], reference[best]
+            if found.vertices is not None:
+                found.vertices[rows] = some.vertices[cell[best]]
+        missing = missing[~settled]
+        lost = [point for point in comm.allgather(points[missing[:1]].tolist()) if point]
+        if not lost:
+            return found
+    raise OutsideMesh([float(f"{coordinate:.6g}") for coordinate in lost[0][0]])
+
+
+def _nudged_excess(cells: Cells, cell: np.ndarray, points: np.ndarray) -> np.ndarray:
+    sizes = np.ptp(cells.vertices[cell], axis=1).max(axis=1, keepdims=True, initial=0)
+    return cells.geometry.excess(cells.reference_points(cell, points + sizes * _NUDGE[: points.shape[1]]))
+
+
+def evaluation_matrix(
+    cells: Cells, points: np.ndarray, owned_unknowns: int, comm: Any, reach: float = REACH, clamp: bool = False
+) -> PETSc.Mat:
+    """Rows are this rank's points; `owned_unknowns` is the local size of the vectors that it acts on.
+
+    With `clamp`, a point outside takes a value on the cell's rim, which is safe for a rough field.
+    """
+    found = locate(cells, points, comm, reach)
+    reference = cells.element.clamped(found.reference) if clamp else found.reference
+    return _from_rows(found.unknowns, cells.element.values(reference), owned_unknowns, comm)
+
+
+def interpolation_matrix(source: Grid, target: Grid) -> PETSc.Mat:
+    if source.mesh is not target.mesh:
+        return evaluation_matrix(source.cells(), target.points(), source.owned, target.comm)
+    place = np.empty(len(target.numbering), dtype=int)
+    place[target.cell_nodes.ravel()] = np.arange(target.cell_nodes.size)
+    cell, node = np.divmod(place[: target.owned], target.cell_nodes.shape[1])
+    values = source.element.values(target.element.nodes)[node]
+    return _from_rows(source.numbering[source.cell_nodes[cell]], values, source.owned, target.comm)
+
+
+def _from_rows(columns: np.ndarray, values: np.ndarray, owned_columns: int, comm: Any) -> PETSc.Mat:
+    """Zeros are dropped: between nested grids they would be half of the entries."""
+    order = np.argsort(columns, axis=1)
+    columns, values = np.take_along_axis(columns, order, 1), np.take_along_axis(values, order, 1)
+    kept = values != 0
+    starts = np.concatenate([[0], np.cumsum(kept.sum(axis=1))]).astype(PETSc.IntType)
+    sizes = ((len(columns), None), (owned_columns, None))
+    return PETSc.Mat().createAIJ(sizes, csr=(starts, columns[kept], values[kept]), comm=comm)

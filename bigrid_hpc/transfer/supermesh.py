@@ -1,0 +1,40 @@
+"""The distributed supermesh projection, for use on its own in any Firedrake program."""
+
+from collections.abc import Callable
+from typing import Any
+
+import firedrake
+
+from ..errors import InputError
+from ..grids.grid import Grid
+from .projection import NonNested
+
+
+class Supermesh:
+    """L² projection between Lagrange spaces on two triangle or tetrahedron meshes, partitioned in any way.
+
+    `matrix` is the PETSc matrix B_ij = (φ_i, ψ_j), with φ in `fine` and ψ in `coarse`, and `overlap` the
+    area or volume that the meshes share. Either space may in fact be the finer one.
+    """
+
+    def __init__(self, coarse: Any, fine: Any) -> None:
+        self._coarse, self._fine = coarse, fine
+        self._transfer = NonNested(Grid(coarse), Grid(fine))
+        self.matrix, self.overlap = self._transfer.matrix, self._transfer.overlap
+
+    def prolong(self, function: firedrake.Function, out: firedrake.Function | None = None) -> firedrake.Function:
+        """Project a coarse function into the fine space."""
+        return _apply(self._transfer.prolong, function, self._coarse, out, self._fine)
+
+    def restrict(self, function: firedrake.Function, out: firedrake.Function | None = None) -> firedrake.Function:
+        """Project a fine function into the coarse space."""
+        return _apply(self._transfer.restrict, function, self._fine, out, self._coarse)
+
+
+def _apply(projection: Callable[..., None], function: Any, source: Any, out: Any, target: Any) -> firedrake.Function:
+    out = firedrake.Function(target) if out is None else out
+    if function.function_space() != source or out.function_space() != target:
+        raise InputError("the function is not in the space that this supermesh was built for.")
+    with function.dat.vec_ro as given, out.dat.vec_wo as result:
+        projection(given, result)
+    return out

@@ -1,0 +1,70 @@
+#!/usr/bin/env bash
+# Builds PETSc, Firedrake and their MPI-linked dependencies as wheels, once, and installs them.
+# usage: stack.sh PYTHON      (the interpreter of the virtual environment to fill)
+# With PETSC_DIR set, that PETSc is used instead of building one.
+set -euo pipefail
+here=$(cd "$(dirname "$0")" && pwd)
+source "$here/common.sh"
+python=$1
+PATH=$(dirname "$python"):$PATH
+
+# A wheel is only valid for the Python, MPI and PETSc that it was linked against.
+fingerprint=$({
+  grep -E '^(petsc|petsc4py|firedrake|libsupermesh|mpi4py|h5py)==' "$here/constraints.txt"
+  "$python" -c 'import sys, sysconfig; print(sys.version_info[:2], sysconfig.get_platform())'
+  mpicc -show
+  echo "${PETSC_DIR:-} ${PETSC_ARCH:-} ${PETSC_CONFIGURE_OPTIONS:-}"
+} | sha256sum | cut -c1-12)
+wheels=$cache/wheels-$fingerprint
+mkdir -p "$wheels"
+
+build() { # NAME [pip flags]: builds the wheel unless it is cached
+  local name=$1 scratch
+  shift
+  compgen -G "$wheels/$name-*.whl" >/dev/null && return
+  scratch=$(mktemp -d "$wheels/partial.XXXXXX")
+  logged "building $name" "$python" -m pip wheel -v --no-deps --no-cache-dir -c "$here/constraints.txt" \
+    -w "$scratch" "$@" "$name" || { rm -r "$scratch"; return 1; }
+  mv "$scratch"/*.whl "$wheels"
+  rmdir "$scratch"
+}
+
+install_built() { pip_install "$python" "installing $1" --no-deps "$wheels/$1"-*.whl; }
+
+debian_petsc_options() {
+  local hdf5
+  hdf5=/usr/lib/$(gcc -print-multiarch)/hdf5/openmpi
+  echo --with-fortran-bindings=0 --with-x=0 --with-zlib=1 COPTFLAGS=-O2 CXXOPTFLAGS=-O2 FOPTFLAGS=-O2 \
+    --with-hdf5-include=/usr/include/hdf5/openmpi "--with-hdf5-lib=[$hdf5/libhdf5_hl.so,$hdf5/libhdf5.so]" \
+    --with-ptscotch-include=/usr/include/scotch \
+    "--with-ptscotch-lib=[libptesmumps.so,libptscotch.so,libptscotcherr.so,libscotch.so]" \
+    "--with-scalapack-lib=[libscalapack-openmpi.so]" --with-mumps-include=/usr/include \
+    "--with-mumps-lib=[libdmumps.so,libzmumps.so,libsmumps.so,libcmumps.so,libmumps_common.so,libpord.so]" \
+    --with-suitesparse-include=/usr/include/suitesparse \
+    "--with-suitesparse-lib=[libspqr.so,libumfpack.so,libamd.so,libcholmod.so,libklu.so]"
+}
+
+pip_install "$python" "installing build tools" -U \
+  pip setuptools wheel numpy cython pkgconfig pybind11 petsctools rtree firedrake-rtree
+
+if [ -z "${PETSC_DIR:-}" ]; then
+  say "PETSc takes about 5 minutes on two cores, unless it is cached in $wheels"
+  PETSC_CONFIGURE_OPTIONS=${PETSC_CONFIGURE_OPTIONS:-$(debian_petsc_options)} build petsc --no-build-isolation
+  install_built petsc
+  PETSC_DIR=$("$python" -m petsc --prefix)
+  export PETSC_DIR
+fi
+
+# The bindings are glue, so light optimisation costs nothing at run time and halves the build.
+CFLAGS="-O1 -g0" build petsc4py --no-build-isolation &
+petsc4py_build=$!
+CFLAGS="-O1 -g0" build mpi4py --no-binary mpi4py
+install_built mpi4py
+if [ -z "${HDF5_DIR:-}" ] && pkg-config --exists hdf5-openmpi; then export HDF5_PKGCONFIG_NAME=hdf5-openmpi; fi
+CFLAGS="-O1 -g0" CC=mpicc HDF5_MPI=ON build h5py --no-binary h5py --no-build-isolation
+build libsupermesh
+wait "$petsc4py_build"
+for name in h5py petsc4py libsupermesh; do install_built "$name"; done
+
+build firedrake --no-build-isolation
+pip_install "$python" "installing firedrake" "$wheels"/firedrake-*.whl
