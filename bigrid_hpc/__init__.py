@@ -36,13 +36,14 @@ if TYPE_CHECKING:
     from .output.checkpoint import load_checkpoint, save_checkpoint
     from .output.history import read_history
     from .output.run import run
-    from .simulation.simulation import Record, Simulation
+    from .simulation.simulation import Simulation
+    from .simulation.stepper import Record
     from .transfer.supermesh import Supermesh
 
 _WITHOUT_STACK = {"load_case": "case.reading", "read_history": "output.history"}
 _WITH_STACK = {
     "AllenCahn": "model.equation",
-    "Record": "simulation.simulation",
+    "Record": "simulation.stepper",
     "Simulation": "simulation.simulation",
     "Supermesh": "transfer.supermesh",
     "load_checkpoint": "output.checkpoint",
@@ -54,7 +55,7 @@ _WITH_STACK = {
 def __getattr__(name: str) -> Any:
     """Import on first use: Firedrake takes seconds, and reading a case does not need it."""
     if name in _WITH_STACK:
-        importlib.import_module(".stack", __name__).load()
+        importlib.import_module(".stack", __name__).require("firedrake")
     if module := (_WITH_STACK | _WITHOUT_STACK).get(name):
         return getattr(importlib.import_module(f".{module}", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -6,15 +6,18 @@ from typing import Any
 
 from firedrake.petsc import PETSc
 
+from .case.schema import petsc_text
+from .errors import InputError
+
 
 @contextlib.contextmanager
 def inserted(options: Mapping[str, Any], prefix: str = "", used: set[str] | None = None) -> Iterator[None]:
     """Options already in the database win. Those that PETSc read are added to `used`."""
     database = PETSc.Options(prefix or None)
-    added = [name for name in options if not database.hasName(name)]
-    for name in added:
-        value = options[name]
-        database[name] = str(value).lower() if isinstance(value, bool) else value if value != "" else None
+    present = database.getAll() if options else {}  # unlike a lookup, this marks nothing as used
+    added = {name: value for name, value in petsc_text(options).items() if name not in present}
+    for name, value in added.items():
+        database[name] = value or None
     try:
         yield
     finally:
@@ -22,3 +25,23 @@ def inserted(options: Mapping[str, Any], prefix: str = "", used: set[str] | None
             used.update(name for name in options if database.used(name))
         for name in added:
             database.delValue(name)
+
+
+@contextlib.contextmanager
+def defaults(options: Mapping[str, Any], prefix: str) -> Iterator[None]:
+    """For configuring a solver: if PETSc refuses, and the user has set options for it, they are the cause."""
+    try:
+        with inserted(options, prefix):
+            yield
+    except PETSc.Error as failure:
+        if isinstance(failure.__cause__, InputError):
+            raise failure.__cause__ from None
+        if not (given := PETSc.Options(prefix).getAll()):
+            raise
+        names = ", ".join(prefix + name for name in given)
+        cause = str(failure).splitlines()[-1].partition("] ")[2]
+        raise InputError(f"PETSc refuses the options {names}: {cause}. Correct or remove them.") from None
+
+
+def prefixed(prefix: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    return {prefix + name: value for name, value in options.items()}

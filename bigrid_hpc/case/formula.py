@@ -1,10 +1,10 @@
 """A parser for users' formulas. The text is never executed: it can only build whitelisted nodes.
 
-    comparison = sum [("<" | "<=" | ">" | ">=") sum]
-    sum        = product {("+" | "-") product}
-    product    = signed {("*" | "/") signed}
-    signed     = {"+" | "-"} atom [("^" | "**") signed]
-    atom       = number | name | name "(" comparison {"," comparison} ")" | "(" comparison ")"
+comparison = sum [("<" | "<=" | ">" | ">=") sum]
+sum        = product {("+" | "-") product}
+product    = signed {("*" | "/") signed}
+signed     = {"+" | "-"} atom [("^" | "**") signed]
+atom       = number | name | name "(" comparison {"," comparison} ")" | "(" comparison ")"
 """
 
 import functools

@@ -3,6 +3,7 @@
 import functools
 import math
 import re
+from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
 import sympy
@@ -44,6 +45,14 @@ _KEYS_BY_SHAPE = {
     None: {"file", "refine", "periodic"},
 }
 _ELEMENTS = {2: ("triangle", "quadrilateral"), 3: ("tetrahedron", "hexahedron")}
+
+
+def petsc_text(options: Mapping[str, Any]) -> dict[str, str]:
+    """As PETSc's database wants them. `true` is a bare flag, since to a monitor it would name a file."""
+    return {
+        name.lstrip("-"): {"True": "", "False": "false", "None": ""}.get(str(value), str(value))
+        for name, value in options.items()
+    }
 
 
 class Section(BaseModel):
@@ -250,7 +259,7 @@ class Case(Section):
         for name, value in options.items():
             if not re.fullmatch(r"-?[A-Za-z]\w{0,200}", name) or not isinstance(value, str | int | float):
                 raise InputError(f"'{name}' is not a PETSc option with one value. Write fine_ksp_rtol = 1e-6.")
-        return {name.lstrip("-"): value for name, value in options.items()}
+        return petsc_text(options)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -271,7 +280,7 @@ class Case(Section):
     def _resolve_spacing(self) -> None:
         mesh = self.mesh
         if mesh.cells is None:
-            mesh.spacing = mesh.spacing or self.model.epsilon
+            mesh.spacing = mesh.spacing or self.model.epsilon * mesh.degree / 2
             if mesh.is_grid:
                 mesh.cells, mesh.spacing = mesh.counts(mesh.spacing), None
         if self.coarse.cells and len(self.coarse.cells) == 1:

@@ -48,6 +48,7 @@ def box_level(
         math.prod(counts) * len(_PATTERNS[dimension, simplex]),
         dimension,
         simplex,
+        max(length / count for length, count in zip(size, counts, strict=True)),
         {name: side + 1 for side, name in enumerate(SIDES[: 2 * dimension]) if not periodic[side // 2]},
         box_level(halved, size, origin, periodic, simplex, comm) if worth_halving else None,
     )

@@ -25,9 +25,9 @@ def file_level(path: Path, refine: int, periodic: Sequence[str], comm: Any) -> L
         parts.append(part := mesh.part)
         empty = MeshPart(part.cells[:0], part.coordinates[:0], part.facets[:0])
         boundaries = {name: tag for name, tag in mesh.boundaries.items() if tag in part.facets[:, -1]}
-        return empty, len(part.cells), boundaries, mesh.notes, periods
+        return empty, len(part.cells), mesh.spacing, boundaries, mesh.notes, periods
 
-    empty, cell_count, boundaries, notes, periods = on_root(comm, read)
+    empty, cell_count, spacing, boundaries, notes, periods = on_root(comm, read)
     for note in notes:
         warnings.warn(f"the mesh {path.name} {note}.", BigridWarning, stacklevel=1)
     dimension = empty.coordinates.shape[1]
@@ -48,6 +48,7 @@ def file_level(path: Path, refine: int, periodic: Sequence[str], comm: Any) -> L
             cell_count * 2 ** (dimension * index),
             dimension,
             simplex,
+            spacing / 2**index,
             boundaries,
             level(index - 1) if index else None,
         )

@@ -24,6 +24,7 @@ class GmshMesh:
     part: MeshPart
     boundaries: dict[str, int]
     notes: list[str]
+    spacing: float  # the mean cell size
 
 
 def read_gmsh(path: Path) -> GmshMesh:
@@ -101,7 +102,7 @@ def _extract(model: Any) -> GmshMesh:
             "for a solid, mesh it with gmsh -3 and give its volume a physical group."
         )
     cells, coordinates = np.searchsorted(used, cells), coordinates[:, :dimension]
-    _check_shapes(coordinates[cells])
+    spacing = _checked_spacing(coordinates[cells])
 
     simplex = cells.shape[1] == _SIMPLEX_CORNERS[dimension]
     facets, boundaries = _tagged_facets(model, dimension, dimension if simplex else 2 ** (dimension - 1))
@@ -109,7 +110,7 @@ def _extract(model: Any) -> GmshMesh:
     facets[:, :-1] = np.searchsorted(used, facets[:, :-1])
     boundaries = {name: tag for name, tag in boundaries.items() if tag in facets[:, -1]}
     cells = cells[:, _TO_PETSC_ORDER.get((dimension, cells.shape[1]), slice(None))]
-    return GmshMesh(MeshPart(cells, coordinates, facets), boundaries, sorted(notes))
+    return GmshMesh(MeshPart(cells, coordinates, facets), boundaries, sorted(notes), spacing)
 
 
 def _one_kind(by_corners: dict[int, np.ndarray], dimension: int, notes: set[str]) -> np.ndarray:
@@ -126,7 +127,7 @@ def _one_kind(by_corners: dict[int, np.ndarray], dimension: int, notes: set[str]
     return next(iter(by_corners.values()))
 
 
-def _check_shapes(vertices: np.ndarray) -> None:
+def _checked_spacing(vertices: np.ndarray) -> float:
     dimension = vertices.shape[2]
     simplex = vertices.shape[1] == _SIMPLEX_CORNERS[dimension]
     geometry = Lagrange.linear(simplex, dimension)
@@ -139,6 +140,7 @@ def _check_shapes(vertices: np.ndarray) -> None:
     if not sound.all():
         place = vertices[~sound][0].mean(axis=0).tolist()
         raise InputError(f"has {np.sum(~sound)} flat or folded cells, one near {place}. Mesh it again.")
+    return float(np.abs(volumes).mean() ** (1 / dimension))
 
 
 def _tagged_facets(model: Any, dimension: int, corners: int) -> tuple[np.ndarray, dict[str, int]]:

@@ -24,11 +24,13 @@ class Level:
         cell_count: int,
         dimension: int,
         simplex: bool,
+        spacing: float = math.nan,
         boundaries: Mapping[str, int] | None = None,
         coarser: "Level | None" = None,
     ) -> None:
         self._build = build
         self.cell_count, self.dimension, self.simplex = cell_count, dimension, simplex
+        self.spacing = spacing  # as planned; unknown for a user's own mesh
         self.boundaries = dict(boundaries or {})
         self.coarser = coarser
         self._grids: dict[int, Grid] = {}
@@ -50,9 +52,12 @@ class Level:
         return self._grids[degree]
 
     def estimated_unknowns(self, degree: int) -> int:
-        cells_per_cube = math.factorial(self.dimension) if self.simplex else 1
-        side = (self.cell_count / cells_per_cube) ** (1 / self.dimension)
-        return round((degree * side + 1) ** self.dimension)
+        return round((degree * self.cells_per_side + 1) ** self.dimension)
+
+    @property
+    def cells_per_side(self) -> float:
+        """Of a square or cube with as many cells."""
+        return (self.cell_count / (math.factorial(self.dimension) if self.simplex else 1)) ** (1 / self.dimension)
 
 
 class Ghosted:
@@ -91,10 +96,6 @@ class Grid:
         self.numbering = space.dof_dset.lgmap.indices
         self.cell_nodes = space.cell_node_map().values
 
-    @classmethod
-    def of(cls, space: Any) -> "Grid":
-        return space if isinstance(space, Grid) else cls(space)
-
     def vector(self) -> PETSc.Vec:
         return PETSc.Vec().createMPI((self.owned, self.size), comm=self.comm)
 
@@ -104,7 +105,7 @@ class Grid:
 
     @functools.cached_property
     def stiffness(self) -> PETSc.Mat:
-        return self._assemble(lambda u, v: firedrake.inner(firedrake.grad(u), firedrake.grad(v)))
+        return _without_zeros(self._assemble(lambda u, v: firedrake.inner(firedrake.grad(u), firedrake.grad(v))))
 
     @functools.cached_property
     def volume(self) -> float:
@@ -116,8 +117,7 @@ class Grid:
     @property
     def spacing(self) -> float:
         """The mean cell size: the side of the squares or cubes that a uniform mesh is cut from."""
-        cells_per_cube = math.factorial(self.dimension) if self.element.simplex else 1
-        return (self.volume * cells_per_cube / self.level.cell_count) ** (1 / self.dimension)
+        return self.volume ** (1 / self.dimension) / self.level.cells_per_side
 
     def below(self) -> "Grid | None":
         """The next multigrid level: degree 1 on this mesh, and from there on coarser meshes."""
@@ -164,3 +164,15 @@ class Grid:
         measure = firedrake.dx if affine else firedrake.dx(degree=2 * self.degree + 1)
         form = integrand(firedrake.TrialFunction(self.space), firedrake.TestFunction(self.space)) * measure
         return firedrake.assemble(form, mat_type="aij").petscmat
+
+
+def _without_zeros(stiffness: PETSc.Mat) -> PETSc.Mat:
+    """Right angles make half of the entries vanish, and products with this matrix set the solver's pace."""
+    stiffness.chop(1e-13 * stiffness.getDiagonal().min()[1])
+    starts, columns, values = stiffness.getValuesCSR()
+    kept = values != 0
+    starts = np.concatenate([[0], np.cumsum(kept, dtype=PETSc.IntType)], dtype=PETSc.IntType)[starts]
+    sizes, comm = stiffness.getSizes(), stiffness.comm
+    lean = PETSc.Mat().createAIJ(sizes, csr=(starts, columns[kept], values[kept]), comm=comm)
+    stiffness.destroy()
+    return lean

@@ -36,7 +36,11 @@ class GridPair:
             hint = suggestion(name, known)
             raise InputError(
                 f"boundary.{name}: the mesh has no such boundary. It has {', '.join([*listed, 'all'])}. "
-                + (hint if hint.startswith("Did") else "Periodic sides take no values; Gmsh names need physical groups.")
+                + (
+                    hint
+                    if hint.startswith("Did")
+                    else "Periodic sides take no values; Gmsh names need physical groups."
+                )
             )
         tag = known[spelling]
         if tag != "on_boundary" and self.coarse.boundaries.get(spelling, tag) != tag:
@@ -81,7 +85,9 @@ def _by_ratio(case: Case, fine: Level, comm: Any) -> GridPair:
     while nested and level.coarser and reached < ratio:  # share the mesh with multigrid where it has it
         level, reached = level.coarser, 2 * reached
     if reached != ratio:
-        cells = [max(round(count / ratio), least) for count, least in zip(mesh.cells or [], mesh.least_cells, strict=False)]
+        cells = [
+            max(round(count / ratio), least) for count, least in zip(mesh.cells or [], mesh.least_cells, strict=False)
+        ]
         level = _level(mesh.model_copy(update={"cells": cells, "spacing": (mesh.spacing or 0) * ratio}), comm)
     return _checked(GridPair(fine, mesh.degree, level, degree, nested))
 

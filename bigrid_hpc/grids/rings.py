@@ -26,7 +26,7 @@ def ring_level(inner: float, outer: float, centre: Sequence[float], spacing: flo
     cell_count = max(6, round(2 * math.pi * (inner + outer) / chord * bands))
     worth_halving = bands >= 4 and cell_count >= 8 * MIN_CELLS_PER_RANK * comm.size
     coarser = ring_level(inner, outer, centre, 2 * spacing, comm) if worth_halving else None
-    return Level(build, cell_count, 2, True, {"inner": 1, "outer": 2} if inner else {"outer": 1}, coarser)
+    return Level(build, cell_count, 2, True, chord, {"inner": 1, "outer": 2} if inner else {"outer": 1}, coarser)
 
 
 def _part(radii: np.ndarray, counts: np.ndarray, centre: Sequence[float], comm: Any) -> MeshPart:

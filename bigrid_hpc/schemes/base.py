@@ -83,7 +83,7 @@ class Scheme:
 
     def _tolerance(self, step: Step) -> float:
         """A better guess leaves less to solve for, and what is left is of the size of the step's own error."""
-        return self.settings.tolerance or (1e-4, 1e-3, 1e-2)[step.guess_order]
+        return self.settings.tolerance or (1e-4, 1e-3, 3e-3)[step.guess_order]
 
 
 def explicit_limit(scheme: Scheme) -> float:

@@ -13,9 +13,12 @@ from .base import BACKWARD_EULER, MIDPOINT, Scheme, Step, Workshop
 
 _MAX_NEWTON_STEPS = 10
 #: A Newton step δ leaves a remainder of about δ² min(1, Δt/ε²). Go on while that is over this share of δ.
-_REMAINDER_SHARE = 0.1
+_REMAINDER_SHARE = 0.03
 #: The coarse step only predicts, so this is enough for its solve and its transfers.
 _PREDICTOR_TOLERANCE = 1e-2
+_MAX_PREDICTOR_ITERATIONS = 200
+#: In units of ε². Longer steps are all slow interface motion, which a coarse grid pins instead of predicting.
+_LONGEST_COARSE_STEP = 16
 
 
 class Extrapolated(Scheme):
@@ -26,7 +29,7 @@ class Extrapolated(Scheme):
 
     def __init__(self, workshop: Workshop) -> None:
         super().__init__(workshop)
-        self.solvers["fine"] = self._linear = LinearCorrection(self.fine, self.settings.max_iterations)
+        self.solvers["fine"] = self._linear = LinearCorrection(self.fine, self.settings)
 
     def solve(self, step: Step, increment: PETSc.Vec) -> None:
         step.guess.copy(increment)
@@ -34,8 +37,9 @@ class Extrapolated(Scheme):
         self._linear.linearize(increment)
         self._improve_prediction(step, increment)
         nonlinearity = min(1.0, step.dt / self.model.reaction_time) / self.model.potential.amplitude
-        for _ in range(_MAX_NEWTON_STEPS):
-            self._linear.correct(increment, step.usual_dt, self._tolerance(step))
+        for repeat in range(_MAX_NEWTON_STEPS):
+            tolerance = (self.settings.tolerance or _REMAINDER_SHARE) if repeat else self._tolerance(step)
+            self._linear.correct(increment, step.usual_dt, tolerance)
             if not self._linear.update.norm(PETSc.NormType.INFINITY) * nonlinearity > _REMAINDER_SHARE:
                 return
             self._linear.linearize(increment)
@@ -60,10 +64,14 @@ class Bigrid(Extrapolated):
         self.transfer = workshop.transfer()
         grid = self.transfer.coarse
         self.coarse = StepEquation(self.model, grid, self.fine.quadrature_degree)
-        self.solvers["coarse"] = self._implicit = ImplicitSolver(self.coarse, self.settings, "coarse")
+        patience = {"max_iterations": min(self.settings.max_iterations, _MAX_PREDICTOR_ITERATIONS)}
+        self._implicit = ImplicitSolver(self.coarse, self.settings.model_copy(update=patience), "coarse")
+        self.solvers["coarse"] = self._implicit
         self._u_coarse, self._start, self._d_coarse, self._defect = (grid.vector() for _ in range(4))
 
     def _improve_prediction(self, step: Step, increment: PETSc.Vec) -> None:
+        if step.dt > _LONGEST_COARSE_STEP * self.model.reaction_time:
+            return
         try:
             self._solve_coarse(step, increment)
         except StepFailure:

@@ -14,7 +14,7 @@ class SemiImplicit(Scheme):
 
     def __init__(self, workshop: Workshop) -> None:
         super().__init__(workshop)
-        self.solvers["fine"] = self._solver = LinearCorrection(self.fine, self.settings.max_iterations)
+        self.solvers["fine"] = self._solver = LinearCorrection(self.fine, self.settings)
 
     def solve(self, step: Step, increment: PETSc.Vec) -> None:
         increment.zeroEntries()
@@ -68,4 +68,5 @@ class Midpoint(Implicit):
     def solve(self, step: Step, increment: PETSc.Vec) -> None:
         step.guess.copy(increment)
         self._pose(step, BACKWARD_EULER if step.damped else MIDPOINT, increment)
-        self._solver.solve(increment, self._tolerance(step))
+        # At one tolerance, Anderson leaves about five times CG's error in the interfaces' positions.
+        self._solver.solve(increment, self.settings.tolerance or self._tolerance(step) / 5)

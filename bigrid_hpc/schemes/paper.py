@@ -31,7 +31,7 @@ class BigridStabilized(Scheme):
         # The coarse grid does not resolve ε, so its result depends on the quadrature: make it exact.
         self.coarse = StepEquation(self.model, grid, min(self.model.potential.degree or 4, 6) * grid.degree)
         self.solvers["coarse"] = self._implicit = ImplicitSolver(self.coarse, self.settings, "coarse")
-        self.solvers["fine"] = self._linear = LinearCorrection(self.fine, self.settings.max_iterations)
+        self.solvers["fine"] = self._linear = LinearCorrection(self.fine, self.settings)
         self._u_coarse, self._d_coarse, self._diffusion = grid.vector(), grid.vector(), grid.vector()
         self._mean_change = self.fine.grid.vector()
 

@@ -6,7 +6,7 @@ from ..errors import SolverError
 
 _NEARLY = 1e-9
 _MAX_HALVINGS = 10
-_SAFETY, _MAX_GROWTH, _MAX_SHRINK = 0.85, 2.0, 0.1
+_SAFETY, _MAX_GROWTH, _MAX_SHRINK = 0.85, 3.0, 0.1
 _GROWTH_ALLOWANCE = 2.0
 
 
@@ -56,8 +56,9 @@ class AdaptiveSteps:
         if excess > 1:
             self._reduce(time, dt * max(factor, _MAX_SHRINK), "the error estimate stays above time.tolerance")
             return False
-        # A step cut short says little about longer ones: never exceed what its own length supports.
-        self.dt = min(dt * factor, _MAX_GROWTH * max(dt, self.dt / _MAX_GROWTH))
+        # The estimate depends on the ratio of successive steps; growing at half pace stops it see-sawing.
+        grown = dt * min(factor, math.sqrt(factor), _MAX_GROWTH)
+        self.dt = max(grown, min(self.dt, dt * factor))  # a step cut short to land need not shorten the next
         if growth_rate > 0:  # a small unstable mode escapes the absolute tolerance, yet decides the future
             self.dt = min(self.dt, (12 * self._tolerance) ** (1 / 3) / growth_rate * _GROWTH_ALLOWANCE)
         return True

@@ -1,9 +1,6 @@
-"""Builds the model and the simulation that a case describes."""
+"""Builds the model and the stepper that a case describes."""
 
 import warnings
-from typing import Any
-
-import sympy
 
 from ..case.schema import Case
 from ..errors import BigridWarning
@@ -12,10 +9,11 @@ from ..model.equation import AllenCahn, manufactured_source
 from ..model.fields import Field
 from ..timing import phase
 from ..transfer.projection import Transfer, transfer_between
-from .simulation import Simulation
+from .initial import InitialField
+from .stepper import Stepper
 
-#: Nodes further apart than this many interface widths pin the interface or move it at the wrong speed.
-_WIDEST_NODE_SPACING = 1.0
+#: Nodes further apart than this many interface widths put the interface's speed off by several percent.
+_WIDEST_NODE_SPACING = 0.8
 
 
 def build_model(case: Case, grids: GridPair) -> AllenCahn:
@@ -25,11 +23,22 @@ def build_model(case: Case, grids: GridPair) -> AllenCahn:
     if given.exact and source is None:
         source = manufactured_source(case.formula(given.exact), given.epsilon, given.mobility, density)
     boundary = {grids.tag(name): case.formula(text) for name, text in case.boundary.items()}
-    return AllenCahn(given.epsilon, mobility=given.mobility, potential=density, source=source, boundary=boundary)
+    model = AllenCahn(given.epsilon, mobility=given.mobility, potential=density, source=source, boundary=boundary)
+    widest = _WIDEST_NODE_SPACING * model.epsilon * model.potential.width * grids.degree
+    if grids.fine.spacing > widest * (1 + 1e-9):
+        warnings.warn(
+            f"the fine grid does not resolve epsilon = {model.epsilon:g}: its cells are {grids.fine.spacing:.3g} "
+            f"wide, and degree {grids.degree} needs at most {widest:.3g}. Refine the mesh, or raise mesh.degree.",
+            BigridWarning,
+            stacklevel=1,
+        )
+    return model
 
 
-def initial_formula(case: Case) -> sympy.Expr:
-    return case.formula(case.initial.u or case.model.exact or "0")
+def build_initial_field(case: Case, grids: GridPair, field: Field = None) -> InitialField:
+    """`field` stands in for the case's formula."""
+    field = case.formula(case.initial.u or case.model.exact or "0") if field is None else field
+    return InitialField(field, case.initial.noise, case.initial.seed, grids.fine.grid(grids.degree))
 
 
 def build_transfer(grids: GridPair) -> Transfer:
@@ -37,30 +46,7 @@ def build_transfer(grids: GridPair) -> Transfer:
 
 
 @phase("setup")
-def build_simulation(case: Case, grids: GridPair, initial: Field = None, options: Any = None) -> Simulation:
+def build_stepper(case: Case, grids: GridPair, field: Field = None) -> Stepper:
     model = build_model(case, grids)
-    fine = grids.fine.grid(grids.degree)
-    warn_if_unresolved(model, fine.spacing, grids.degree)
-    return Simulation(
-        model,
-        fine,
-        initial_formula(case) if initial is None else initial,
-        coarse=lambda: build_transfer(grids),
-        noise=case.initial.noise,
-        seed=case.initial.seed,
-        solver=case.solver.model_dump(),
-        options=case.petsc | (options or {}),
-        **case.time.model_dump(exclude={"end", "steady"}),
-    )
-
-
-def warn_if_unresolved(model: AllenCahn, spacing: float, degree: int) -> None:
-    widest = _WIDEST_NODE_SPACING * model.epsilon * model.potential.width * degree
-    if spacing > widest * (1 + 1e-9):
-        warnings.warn(
-            f"the fine grid does not resolve epsilon = {model.epsilon:g}: its cells are {spacing:.3g} wide, and "
-            f"degree {degree} needs at most {widest:.3g}, or half of that for accuracy. Refine the mesh, or raise "
-            "mesh.degree.",
-            BigridWarning,
-            stacklevel=1,
-        )
+    start = build_initial_field(case, grids, field)
+    return Stepper(model, start, lambda: build_transfer(grids), case.time, case.solver, case.petsc)

@@ -40,9 +40,15 @@ class Surveyor:
         self._equation.reaction.start_from(u)
         v, d, new_diffusion = self.v.array_r, increment.array_r, self.diffusion.array_r
         with np.errstate(all="ignore"):
-            products = [self._centred.array_r @ new_diffusion, d @ new_diffusion - d @ diffusion.array_r, d @ last.array_r]
+            products = [
+                self._centred.array_r @ new_diffusion,
+                d @ new_diffusion - d @ diffusion.array_r,
+                d @ last.array_r,
+            ]
             sums = np.append(self._equation.reaction.survey(increment), products)
-            peaks = np.array([-v.min(initial=np.inf), v.max(initial=-np.inf), -d.min(initial=0), d.max(initial=0), error])
+            peaks = np.array(
+                [-v.min(initial=np.inf), v.max(initial=-np.inf), -d.min(initial=0), d.max(initial=0), error]
+            )
             grid.comm.Allreduce(MPI.IN_PLACE, sums)
             grid.comm.Allreduce(MPI.IN_PLACE, peaks, op=MPI.MAX)
             potential, total, size, reaction_work, gradient, diffusion_work, alignment = sums

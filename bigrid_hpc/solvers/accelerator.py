@@ -1,9 +1,11 @@
 """Accelerated fixed-point iterations, as a PETSc SNES type.
 
 The SNES's function is the residual R, the gradient of the step's functional, and its KSP applies K⁻¹
-for a definite K. The fixed-point map is φ(v) = v − K⁻¹R(v).
+for a definite K. The fixed-point map is φ(v) = v − K⁻¹R(v). The norm that is monitored and tested is
+√(R·K⁻¹R) = ‖φ(v) − v‖_K: the plain norm of R would hide the smooth errors, which matter most.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -44,9 +46,9 @@ class Accelerator:
     def solve(self, snes: PETSc.SNES, _: PETSc.Vec | None, x: PETSc.Vec) -> None:
         residual = snes.getFunction()[0]
         snes.computeFunction(x, residual)
-        norm = residual.norm()
-        iterates = self._anderson(snes, x, residual) if self.method == "anderson" else self._delta(snes, x, residual)
-        for count in range(snes.max_it + 1):
+        iterate = self._anderson if self.method == "anderson" else self._delta
+        for count, square in enumerate(iterate(snes, x, residual)):
+            norm = math.sqrt(abs(square))
             snes.setIterationNumber(count)
             snes.setFunctionNorm(norm)
             snes.logConvergenceHistory(norm)
@@ -57,7 +59,6 @@ class Accelerator:
             snes.monitor(count, norm)
             if snes.getConvergedReason():
                 return
-            norm = next(iterates)
 
     def _vector(self, index: int, like: PETSc.Vec) -> PETSc.Vec:
         """Work vectors come into being when first needed: most solves never fill the history."""
@@ -71,9 +72,10 @@ class Accelerator:
         point, higher, *drops = (self._vector(index, x) for index in range(kappa + 3))
         while True:
             snes.getKSP().solve(residual, drops[0])  # drops[j] = φʲ(v) − φʲ⁺¹(v)
+            yield residual.dot(drops[0])
             if kappa:
                 x.copy(point)
-                for drop, next_drop in zip(drops, drops[1:], strict=False):
+                for drop, next_drop in itertools.pairwise(drops):
                     point.axpy(-1, drop)
                     snes.computeFunction(point, residual)
                     snes.getKSP().solve(residual, next_drop)
@@ -84,7 +86,6 @@ class Accelerator:
             else:
                 x.axpy(-1, drops[0])
             snes.computeFunction(x, residual)
-            yield residual.norm()
 
     def _anderson(self, snes: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec) -> Iterator[float]:
         """Least squares in the norm of K⁻¹, with every step made to descend. Two reductions an iteration."""
@@ -98,6 +99,7 @@ class Accelerator:
             if age:
                 moves[slot].axpy(-1, drop)
             now, before, slopes = _dots((drop, changes), (last_drop, changes), (residual, [drop, *moves]))
+            yield slopes[0]
             gram[slot, : len(now)] = gram[: len(now), slot] = now - before
             weights = _least_squares(gram[: len(now), : len(now)], now)
             slope = -slopes[0] - slopes[1:] @ weights
@@ -113,14 +115,13 @@ class Accelerator:
                 changes.append(self._vector(3 + 2 * slot, x))
                 moves.append(self._vector(4 + 2 * slot, x))
             residual.copy(changes[slot])
-            length, norm = _descend(snes, x, residual, step, slope)
+            length = _descend(snes, x, residual, step, slope)
             changes[slot].aypx(-1, residual)
             moves[slot].waxpy(length, step, drop)
-            yield norm
 
 
-def _descend(snes: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec, step: PETSc.Vec, slope: float) -> tuple[float, float]:
-    """Shorten the step until the functional falls. Returns its length and ‖R‖.
+def _descend(snes: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec, step: PETSc.Vec, slope: float) -> float:
+    """Shorten the step until the functional falls. Returns its length.
 
     The fall is the trapezoid rule on the slopes, which unlike a difference of values survives rounding.
     """
@@ -129,11 +130,11 @@ def _descend(snes: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec, step: PETSc.Ve
         x.axpy(length - taken, step)
         taken = length
         snes.computeFunction(x, residual)
-        new_slope, square = residual.mDot([step, residual])
+        new_slope = residual.dot(step)
         if new_slope <= -slope:
             break
         length *= max(0.1, slope / (slope - new_slope)) if math.isfinite(new_slope) and slope < 0 else 0.25
-    return taken, math.sqrt(square)
+    return taken
 
 
 def _dots(*groups: tuple[PETSc.Vec, list[PETSc.Vec]]) -> list[np.ndarray]:

@@ -2,7 +2,8 @@
 
 from firedrake.petsc import PETSc
 
-from ..options import inserted
+from ..case.schema import Solver
+from ..options import defaults
 from ..timing import phase
 from .equation import StepEquation, StepFailure
 from .multigrid import Multigrid
@@ -17,14 +18,14 @@ def reason_name(reasons: type, code: int) -> str:
 class LinearCorrection:
     """CG, which hands over to MINRES if it meets the negative curvature that long steps can bring."""
 
-    def __init__(self, equation: StepEquation, max_iterations: int) -> None:
-        self.equation = equation
+    def __init__(self, equation: StepEquation, settings: Solver) -> None:
+        self.equation, self._shift = equation, settings.shift
         self.ksp = PETSc.KSP().create(equation.grid.comm)
         self.ksp.setOptionsPrefix("fine_")
         self.ksp.setOperators(equation.jacobian, equation.grid.stiffness)
         self._given = {name for name in ("ksp_type", "ksp_rtol") if PETSc.Options("fine_").hasName(name)}
-        defaults = {"ksp_type": "cg", "ksp_max_it": max_iterations, "ksp_atol": 1e-150}
-        with inserted(defaults if "ksp_type" in self._given else {**defaults, "ksp_norm_type": "natural"}, "fine_"):
+        options = {"ksp_type": "cg", "ksp_max_it": settings.max_iterations, "ksp_atol": 1e-150}
+        with defaults(options if "ksp_type" in self._given else {**options, "ksp_norm_type": "natural"}, "fine_"):
             self.ksp.setFromOptions()
         self.multigrid = Multigrid(self.ksp, equation.jacobian, equation.grid, equation.boundary.tags, is_fine=True)
         self.residual, self.update = equation.grid.vector(), equation.grid.vector()
@@ -37,7 +38,7 @@ class LinearCorrection:
     @phase("fine_solve")
     def correct(self, increment: PETSc.Vec, usual_dt: float, tolerance: float) -> None:
         """From the last `linearize`. A step cut short to land on a time keeps `usual_dt`'s preconditioner."""
-        self.multigrid.prepare(self.equation.sigma(usual_dt))
+        self.multigrid.prepare(self.equation.sigma(usual_dt, self._shift))
         if "ksp_rtol" not in self._given:
             self.ksp.setTolerances(rtol=tolerance)
         reason = self._solve()

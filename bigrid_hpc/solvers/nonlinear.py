@@ -1,9 +1,11 @@
 """The implicit step: a step equation solved in full by a SNES."""
 
+import math
+
 from firedrake.petsc import PETSc
 
 from ..case.schema import Solver
-from ..options import inserted
+from ..options import defaults
 from ..timing import phase
 from .accelerator import Accelerator
 from .equation import StepEquation, StepFailure
@@ -23,22 +25,25 @@ class ImplicitSolver:
         self.snes = PETSc.SNES().createPython(accelerator, comm=grid.comm)
         self.snes.setOptionsPrefix(prefix)
         self.snes.setFunction(lambda _, increment, result: equation.residual(increment, result), grid.vector())
-        self._work = grid.vector()
+        work = grid.vector()
         # PETSc's own solvers may have tried other points since the one that they linearise at.
-        self._linearize = lambda _, increment, *matrices: equation.residual(increment, self._work)
+        self._linearize = lambda _, increment, *matrices: equation.residual(increment, work)
         self.snes.setJacobian(self._linearize, equation.jacobian, grid.stiffness)
 
         given = PETSc.Options(prefix)
         self._given = {name for name in ("snes_rtol", "snes_atol") if given.hasName(name)}
-        is_ours = given.getString("snes_type", "python") == "python"
-        defaults = {"snes_max_it": settings.max_iterations, "snes_max_funcs": 2**30, "snes_stol": 0}
-        with inserted(defaults | ({"ksp_type": "preonly"} if is_ours else {"ksp_type": "minres"}), prefix):
+        self._is_ours = given.getString("snes_type", "python") == "python"
+        # The paper's iterations have no safeguard, and need φ itself, not one cycle's approximation.
+        exact = self._is_ours and given.getString("snes_accelerator_type", settings.accelerator) != "anderson"
+        linear = {"ksp_type": "preonly" if self._is_ours else "minres"}
+        if exact:
+            linear = {"ksp_type": "cg", "ksp_rtol": 1e-8, "ksp_atol": 1e-150}
+        with defaults(
+            {"snes_max_it": settings.max_iterations, "snes_max_funcs": 2**30, "snes_stol": 0} | linear, prefix
+        ):
             self.snes.setFromOptions()
-        # The paper's iterations have no safeguard, and need the very operator that defines φ.
-        slack = 2.0 if accelerator.method == "anderson" else 1.0 + 1e-6
-        self.multigrid = Multigrid(
-            self.snes.getKSP(), equation.jacobian, grid, equation.boundary.tags, grid_name == "fine", slack
-        )
+        jacobian = None if exact else equation.jacobian
+        self.multigrid = Multigrid(self.snes.getKSP(), jacobian, grid, equation.boundary.tags, grid_name == "fine")
         self._followed = 0
         self.iterations = self.solves = 0
 
@@ -46,7 +51,8 @@ class ImplicitSolver:
         """Starts from `increment`, which already has its boundary values."""
         with phase(f"{self._grid_name}_solve"):
             self.multigrid.prepare(self.equation.sigma(self.equation.dt, self._shift))
-            self._follow_multigrid()
+            if self._followed != self.multigrid.setups:
+                self._follow_multigrid()
             if "snes_rtol" not in self._given:
                 self.snes.setTolerances(rtol=tolerance)
             self.snes.solve(None, increment)
@@ -59,13 +65,11 @@ class ImplicitSolver:
             )
 
     def _follow_multigrid(self) -> None:
-        matrix = self.multigrid.matrix
-        assert matrix
-        if self._followed == self.multigrid.setups:
-            return
         self._followed = self.multigrid.setups
-        self.snes.setJacobian(self._linearize, self.equation.jacobian, matrix)
+        self.snes.setJacobian(self._linearize, *self.snes.getKSP().getOperators())
         if "snes_atol" not in self._given:  # near a steady state the residual starts at rounding level
-            matrix.getDiagonal(self._work)
-            self.equation.boundary.clear(self._work)
-            self.snes.setTolerances(atol=_ROUNDING * self.equation.model.potential.amplitude * self._work.norm())
+            grid = self.equation.grid
+            diagonal = grid.stiffness.getDiagonal()
+            diagonal.axpy(self.multigrid.sigma, grid.mass.getDiagonal())
+            scale = math.sqrt(diagonal.sum()) if self._is_ours else diagonal.norm()
+            self.snes.setTolerances(atol=_ROUNDING * self.equation.model.potential.amplitude * scale)

@@ -49,7 +49,9 @@ class MixedMass:
         entries = [self._integrate(exposed, whole, nearest.vertices, nearest.unknowns)[1]]
         for index, coarse in self._pairs(exposed):
             window = self._nearby.vertices[coarse]
-            entries.append(-self._integrate(exposed[index], window, nearest.vertices[index], nearest.unknowns[index])[1])
+            entries.append(
+                -self._integrate(exposed[index], window, nearest.vertices[index], nearest.unknowns[index])[1]
+            )
         return self._matrix(entries)
 
     def _pairs(self, chosen: np.ndarray) -> Any:
@@ -65,7 +67,10 @@ class MixedMass:
         met = np.flatnonzero(fractions)
         # Merge repeated entries at once, through a compact numbering of this batch's rows.
         rows, compact = np.unique(self._cells.unknowns[fine[met]].ravel(), return_inverse=True)
-        indices = np.repeat(compact.astype(PETSc.IntType), self._block[1]), np.tile(columns[met], self._block[0]).ravel()
+        indices = (
+            np.repeat(compact.astype(PETSc.IntType), self._block[1]),
+            np.tile(columns[met], self._block[0]).ravel(),
+        )
         merged = scipy.sparse.csr_array((blocks[: len(met)].ravel(), indices), (len(rows), self._coarse.size)).tocoo()
         shape = (self._fine.size, self._coarse.size)
         return fractions, scipy.sparse.coo_array((merged.data.copy(), (rows[merged.row], merged.col.copy())), shape)

@@ -38,9 +38,7 @@ class Location:
     vertices: np.ndarray | None
 
 
-def locate(
-    cells: Cells, points: np.ndarray, comm: Any, reach: float = REACH, with_vertices: bool = False
-) -> Location:
+def locate(cells: Cells, points: np.ndarray, comm: Any, reach: float = REACH, with_vertices: bool = False) -> Location:
     """The cell of each point: the one around it, or the nearest within `reach` cell sizes."""
     search, count = Search(comm), len(points)
     vertices = np.empty((count, *cells.vertices.shape[1:])) if with_vertices else None

@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 from ..errors import InputError, SolverError
 from ..grids.grid import Grid
-from ..options import inserted
+from ..options import defaults
 from ..timing import phase
 from .interpolation import OutsideMesh, evaluation_matrix, interpolation_matrix
 
@@ -21,7 +21,9 @@ class MassSolver:
         self.ksp.setOptionsPrefix("transfer_")
         self.ksp.setOperators(grid.mass)
         self._tolerance_is_given = PETSc.Options("transfer_").hasName("ksp_rtol")
-        with inserted({"ksp_type": "cg", "pc_type": "jacobi", "ksp_norm_type": "natural", "ksp_atol": 1e-150}, "transfer_"):
+        with defaults(
+            {"ksp_type": "cg", "pc_type": "jacobi", "ksp_norm_type": "natural", "ksp_atol": 1e-150}, "transfer_"
+        ):
             self.ksp.setFromOptions()
 
     def solve(self, load: PETSc.Vec, solution: PETSc.Vec, tolerance: float) -> None:

@@ -30,7 +30,9 @@ class Search:
         """The (query, box) pairs that overlap, ordered by query. Local to this rank."""
         if not len(queries) or not len(boxes):
             return np.empty(0, dtype=int), np.empty(0, dtype=int)
-        queries, boxes = np.ascontiguousarray(queries), np.ascontiguousarray(boxes)
+        # The tree compares strictly, so a bare point on one of its dividing planes would be in neither half.
+        hair = 1e-14 * max(queries.max(), -queries.min(), np.ptp(boxes[0]))
+        queries, boxes = np.ascontiguousarray(queries + [[-hair], [hair]]), np.ascontiguousarray(boxes)
         corners, count = np.arange(2 * max(len(queries), len(boxes))), np.zeros(1, dtype=int)
         self._library.call("find", boxes.shape[2], len(queries), queries, len(boxes), boxes, corners, count)
         found, starts = np.empty(count[0], dtype=int), np.empty(len(queries) + 1, dtype=int)

@@ -1,0 +1,103 @@
+"""The commands `run`, `check` and `examples`."""
+
+import argparse
+import re
+import time
+from pathlib import Path
+from typing import Any
+
+from .. import stack
+from ..case import catalogue
+from ..case.reading import load_case, parse_override
+from ..case.schema import Case
+from ..case.values import seconds
+from ..errors import InputError
+from . import world
+from .progress import progress
+
+STOPPED = 75
+_STARTED = time.monotonic()
+
+
+def read_case(arguments: argparse.Namespace) -> Case:
+    overrides = dict(map(parse_override, arguments.set))
+    petsc = {f"petsc.{name}": value for name, value in _petsc_options(arguments.petsc).items()}
+    return load_case(arguments.case, overrides | petsc)
+
+
+def start_stack(case: Case | None = None) -> Any:
+    """Import Firedrake and return the communicator. Options such as log_view only work from the start."""
+    world.join()
+    options = case.petsc if case else {}
+    words = [word for name, value in options.items() for word in (f"-{name}", value) if word]
+    stack.load_for_command(words)
+    return stack.require("mpi4py.MPI").COMM_WORLD
+
+
+def default_folder(arguments: argparse.Namespace, pattern: str = "{}") -> Path:
+    return arguments.out or Path("results") / pattern.format(Path(arguments.case).stem)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    case, folder = read_case(arguments), default_folder(arguments)
+    limit = None if arguments.walltime is None else seconds(arguments.walltime)
+    comm = start_stack(case)
+    from ..output.run import run as run_case
+
+    world.say(f"{arguments.case}: {case.time.scheme} to t = {case.time.end:g} on {comm.size} rank(s)")
+    with progress(case.time.end) as report:
+        summary = run_case(
+            case,
+            folder,
+            resume=arguments.resume,
+            overwrite=arguments.overwrite,
+            walltime=limit and limit - (time.monotonic() - _STARTED),
+            on_step=report,
+        )
+    last, resumed = summary["last"], summary["resumed_from_step"]
+    world.say(
+        f"{summary['status']} ({summary['reason']}) at t = {last['time']:g}, step {last['step']}"
+        + ("" if resumed is None else f", resumed from step {resumed}")
+        + f": {summary['unknowns']['fine']:,} unknowns, {summary['seconds']['total']:.1f} s"
+    )
+    world.say("  ".join(f"{name} = {last[name]:.7g}" for name in ("energy", "volume", "error") if name in last))
+    if summary["status"] == "stopped":
+        world.say(f"A checkpoint is in {folder}. Run the same command with --resume to go on.")
+        return STOPPED
+    world.say(f"Results are in {folder}: history.csv, summary.json, fields.pvd. Draw them: bigrid plot {folder}")
+    return 0
+
+
+def check(arguments: argparse.Namespace) -> int:
+    case = read_case(arguments)
+    comm = start_stack(case)
+    from ..studies.inspection import inspect_case
+
+    for label, text in inspect_case(case, comm).items():
+        world.say(f"{label:<12} {text}")
+    world.say(f"{arguments.case} is valid.")
+    return 0
+
+
+def examples(arguments: argparse.Namespace) -> int:
+    if arguments.name:
+        world.say(catalogue.example_path(arguments.name).read_text(encoding="utf-8").rstrip())
+        return 0
+    for name, purpose in catalogue.examples().items():
+        world.say(f"{name:<14} {purpose}")
+    world.say("\nStart from one: bigrid examples circle > my-case.toml")
+    return 0
+
+
+def _petsc_options(words: list[str]) -> dict[str, str]:
+    options: dict[str, str] = {}
+    name = None
+    for word in words:
+        if re.match(r"--?[A-Za-z]", word):
+            name, _, value = word.lstrip("-").partition("=")
+            options[name] = value
+        elif name and not options[name]:
+            options[name] = word
+        else:
+            raise InputError(f"'{word}' after -- belongs to no PETSc option. Write them as -name value.")
+    return options

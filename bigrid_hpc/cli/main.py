@@ -1,0 +1,60 @@
+"""Dispatches a command, and turns any failure into one message and an exit code."""
+
+import contextlib
+import os
+import pkgutil
+import sys
+import traceback
+import warnings
+from typing import Any
+
+from ..errors import BigridError, BigridWarning
+from ..output.stopping import catching_signals
+from . import world
+from .arguments import parse
+
+# Imported on demand, since most of them need Firedrake or Matplotlib.
+_COMMANDS = {
+    "run": "cases:run",
+    "check": "cases:check",
+    "examples": "cases:examples",
+    "plot": "studies:plot",
+    "scales": "studies:scales",
+    "scaling": "studies:scaling",
+    "verify": "studies:verify",
+}
+
+
+def main(arguments: list[str] | None = None) -> int:
+    warnings.showwarning = _show_warning  # type: ignore[assignment]
+    try:
+        parsed = parse(sys.argv[1:] if arguments is None else arguments)
+        with catching_signals() if parsed.command == "run" else contextlib.nullcontext():
+            return pkgutil.resolve_name(f"{__package__}.{_COMMANDS[parsed.command]}")(parsed)
+    except BigridError as failure:
+        return world.fail(str(failure), failure.exit_code)
+    except KeyboardInterrupt:
+        return world.fail("interrupted.", 130)
+    except MemoryError:
+        return world.fail("out of memory. Use fewer cells or more nodes; --resume goes on from a checkpoint.", 3)
+    except Exception as failure:
+        if os.environ.get("BIGRID_DEBUG"):
+            traceback.print_exc()
+        while failure.__cause__ and isinstance(failure.__cause__, Exception):  # PETSc wraps what a callback raises
+            failure = failure.__cause__
+        cause = " ".join(str(failure).split())[-400:]
+        return world.fail(
+            f"{type(failure).__name__}: {cause}. Any checkpoints are intact, so --resume can go on. "
+            "Set BIGRID_DEBUG=1 to see where this happened.",
+            3,
+        )
+
+
+def _show_warning(message: Warning | str, category: type[Warning], *place: Any) -> None:
+    if world.is_root():
+        text = (
+            f"warning: {message}\n"
+            if category is BigridWarning
+            else warnings.formatwarning(message, category, *place[:2])
+        )
+        print(text, end="", file=sys.stderr, flush=True)

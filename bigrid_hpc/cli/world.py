@@ -1,0 +1,61 @@
+"""This process among its MPI ranks: who speaks, and how a failure ends them all."""
+
+import functools
+import os
+import sys
+import time
+from typing import Any
+
+from ..stack import require
+
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
+_PATIENCE = 4.0  # seconds for the other ranks to meet the same failure
+
+
+def is_launched() -> bool:
+    """Whether mpirun or srun started this process."""
+    return any(name in os.environ for name in _RANK_VARIABLES)
+
+
+def is_root() -> bool:
+    """Known without starting MPI."""
+    if _private.cache_info().currsize:
+        return _private().rank == 0
+    return all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
+
+
+def say(text: str = "") -> None:
+    if is_root():
+        print(text, flush=True)
+
+
+@functools.cache
+def _private() -> Any:
+    return require("mpi4py.MPI").COMM_WORLD.Dup()
+
+
+def join() -> None:
+    """Every rank calls this before it first communicates."""
+    _private()
+
+
+def fail(message: str, code: int) -> int:
+    """Print one message. Ranks that did not fail may be waiting in a collective, and must be aborted."""
+    try:
+        comm = _private() if is_launched() or _private.cache_info().currsize else None
+    except ImportError:
+        comm = None
+    if comm is None or comm.size == 1:
+        if is_root():
+            print(f"error: {message}", file=sys.stderr, flush=True)
+        return code
+    everyone = comm.Ibarrier()
+    give_up = time.monotonic() + _PATIENCE + comm.rank / comm.size  # the lowest failed rank speaks first
+    while not everyone.Test():
+        if time.monotonic() > give_up:
+            print(f"error on rank {comm.rank}: {message}", file=sys.stderr, flush=True)
+            comm.Abort(code)
+        time.sleep(0.01)
+    if comm.rank == 0:
+        print(f"error: {message}", file=sys.stderr, flush=True)
+    return comm.bcast(code)

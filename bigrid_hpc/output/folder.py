@@ -1,0 +1,135 @@
+"""A run's folder: its lock, its checkpoints, and the rule that no run is overwritten unasked."""
+
+import contextlib
+import fcntl
+import os
+import shutil
+import socket
+import warnings
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from ..errors import BigridWarning, InputError, OutputError
+from ..parallel import on_root
+from ..simulation.stepper import Stepper
+from . import history, series, summary
+from .checkpoint import Checkpoint, write_checkpoint
+from .files import writing
+from .provenance import check_same_problem
+from .store import Damaged
+
+CHECKPOINTS = "checkpoints"
+_KEPT = 2
+
+
+def newest_checkpoint(place: Path, comm: Any) -> Checkpoint | None:
+    """The newest whole one in a run's folder, or the file itself. None only if there is none at all."""
+    failures = []
+    for path in on_root(comm, lambda: [place] if place.is_file() else _checkpoints(place)[::-1]):
+        try:
+            checkpoint = Checkpoint(path, comm)
+        except Damaged as damage:
+            failures.append(str(damage))
+            continue
+        for failure in failures:
+            warnings.warn(f"{failure} Falling back to {path.name}.", BigridWarning, stacklevel=1)
+        return checkpoint
+    if failures:
+        raise InputError(f"{failures[0]} No whole one is left. Restore one from a backup, or start a new run.")
+    return None
+
+
+class RunFolder:
+    """All methods are collective; rank 0 touches the disk."""
+
+    def __init__(self, path: Path, provenance: Mapping[str, Any], comm: Any) -> None:
+        self.path, self._provenance, self._comm = path, provenance, comm
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """The lock dies with its process, so a killed job never blocks the next."""
+        with contextlib.ExitStack() as held:
+            on_root(self._comm, lambda: self._lock(held))
+            yield
+
+    def inspect(self, resume: bool, overwrite: bool) -> Checkpoint | None:
+        """Refuse what would lose a run, and return the checkpoint to resume from. Changes nothing."""
+        if resume and (checkpoint := newest_checkpoint(self.path, self._comm)):
+            check_same_problem(checkpoint.header, self._provenance, self.path)
+            return checkpoint
+        if not overwrite:
+            on_root(self._comm, lambda: self._check_vacant(resume))
+        return None
+
+    def rewind(self, step: int) -> None:
+        """Put away the checkpoints beyond `step`: damaged ones on a resume, or all on a fresh start."""
+
+        def clear() -> None:
+            with writing(self.path):
+                for path in _checkpoints(self.path):
+                    if step < 0:
+                        path.unlink()
+                    elif path.name > _checkpoint_name(step):
+                        path.replace(path.with_suffix(".damaged"))
+                for folder in (self.path, self.path / CHECKPOINTS, self.path / series.FOLDER):
+                    for leftover in folder.glob(".*.partial*"):
+                        shutil.rmtree(leftover) if leftover.is_dir() else leftover.unlink()
+
+        on_root(self._comm, clear)
+
+    def save(self, stepper: Stepper) -> None:
+        folder = self.path / CHECKPOINTS
+
+        def make_room() -> None:
+            with writing(folder):
+                folder.mkdir(exist_ok=True)
+
+        def prune() -> None:
+            with writing(folder):
+                for path in _checkpoints(self.path)[:-_KEPT]:
+                    path.unlink()
+
+        on_root(self._comm, make_room)
+        write_checkpoint(folder / _checkpoint_name(stepper.record.step), stepper, self._provenance)
+        on_root(self._comm, prune)
+
+    def _lock(self, held: contextlib.ExitStack) -> None:
+        try:
+            with writing(self.path):
+                self.path.mkdir(parents=True, exist_ok=True)
+                lock = held.enter_context((self.path / ".lock").open("a+b", buffering=0))
+        except OutputError as failure:
+            raise InputError(str(failure)) from None
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            lock.seek(0)
+            holder = lock.read().decode(errors="replace") or "another job"
+            raise InputError(f"{self.path} is in use by {holder}. Wait for it, or choose another --out.") from None
+        except OSError:
+            message = f"the file system of {self.path} has no locks, so take care that no other job writes there."
+            warnings.warn(message, BigridWarning, stacklevel=1)
+        with writing(self.path):
+            lock.truncate(0)
+            lock.write(f"process {os.getpid()} on {socket.gethostname()}".encode())
+
+    def _check_vacant(self, resume: bool) -> None:
+        names = (history.NAME, summary.NAME, series.NAME)
+        if not any((self.path / name).exists() for name in names) and not _checkpoints(self.path):
+            return
+        earlier = summary.read_summary(self.path)
+        if resume and earlier.get("status") in ("running", "failed", "stopped") and "files" in earlier:
+            check_same_problem(earlier, self._provenance, self.path)  # it died before its first checkpoint
+            return
+        way_on = "It has no checkpoint to resume from" if resume else "Add --resume to continue it"
+        raise InputError(f"{self.path} holds a run. {way_on}; use --overwrite to replace it, or another --out.")
+
+
+def _checkpoint_name(step: int) -> str:
+    return f"step_{step:010d}.h5"
+
+
+def _checkpoints(place: Path) -> list[Path]:
+    folder = place / CHECKPOINTS if (place / CHECKPOINTS).is_dir() else place
+    return sorted(folder.glob("step_" + "[0-9]" * 10 + ".h5"))

@@ -1,0 +1,179 @@
+"""A whole run of a case: from the folder's lock to the summary."""
+
+import contextlib
+import signal
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from ..case.reading import load_case
+from ..case.schema import Case
+from ..case.values import seconds
+from ..errors import BigridError, BigridWarning, InputError, OutputError, SolverError
+from ..grids.pairs import plan_grids
+from ..parallel import on_root, together
+from ..simulation.from_case import build_stepper
+from ..simulation.initial import Stored
+from ..simulation.memory import check_fits
+from ..simulation.stepper import Stepper
+from ..timing import seconds_by_phase
+from . import costs
+from .folder import RunFolder, newest_checkpoint
+from .provenance import provenance
+from .recorder import Recorder
+from .stopping import Deadline, catching_signals, received_signal, slurm_seconds_left
+from .summary import write_summary
+
+
+def run(
+    case: Case | str | Path | Mapping[str, Any],
+    out: str | Path,
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    walltime: float | str | None = None,
+    comm: Any = None,
+    on_step: Callable[[dict[str, float]], None] | None = None,
+) -> dict[str, Any]:
+    """Do what `bigrid run` does, silently, and return the summary.
+
+    Its "status" is "finished", or "stopped" after a signal or at `walltime` (seconds, or text such as
+    "23:50:00"). `on_step` gets the history row of the starting state and of each step, on every rank.
+    """
+    comm = comm or MPI.COMM_WORLD
+    started, phases_before = time.monotonic(), seconds_by_phase()
+    if resume and overwrite:
+        raise InputError("--resume and --overwrite exclude each other. Keep one.")
+    with together(comm):
+        checked = case if isinstance(case, Case) else load_case(case)
+        limit = seconds(walltime) if isinstance(walltime, str) else walltime
+    deadline = Deadline(on_root(comm, slurm_seconds_left) if limit is None else limit)
+    record = on_root(comm, lambda: provenance(checked))
+    folder = RunFolder(Path(out), record, comm)
+    with catching_signals(), _collecting_warnings() as notes, folder.locked():
+        stepper, last_step = _prepare(checked, folder, resume, overwrite, comm)
+        recorder = Recorder(checked, stepper, folder, last_step)
+        summary = {"status": "running", "reason": None, **record, **costs.setting(stepper), "warnings": notes}
+        summary["resumed_from_step"] = last_step if last_step >= 0 else None
+
+        def report(status: str, reason: str | None) -> None:
+            now = time.monotonic()
+            summary.update(status=status, reason=reason, last=recorder.row, work=stepper.work)
+            summary.update(costs.spent(comm, phases_before), seconds={"total": now - started, "loop": now - looping})
+            on_root(comm, lambda: write_summary(folder.path, summary))
+
+        looping = time.monotonic()
+        folder.rewind(last_step)
+        report("running", None)
+        try:
+            recorder.open()
+            if last_step < 0:
+                recorder.record(with_field=True)
+            looping = time.monotonic()
+            report(*_loop(checked, stepper, recorder, deadline, on_step or (lambda row: None)))
+        except BigridError as failure:  # raised on all ranks alike
+            with contextlib.suppress(OutputError):
+                if isinstance(failure, SolverError) and checked.output.checkpoints:
+                    recorder.checkpoint()
+            with contextlib.suppress(OutputError):
+                report("failed", str(failure))
+            raise
+        except Exception as failure:  # perhaps on this rank alone, so nothing here may communicate
+            with contextlib.suppress(OutputError):
+                write_summary(folder.path, {**summary, "status": "failed", "reason": repr(failure)})
+            raise
+    return comm.bcast(summary)
+
+
+def stored_initial_field(case: Case, comm: Any) -> Stored | None:
+    if not case.initial.checkpoint:
+        return None
+    checkpoint = newest_checkpoint(Path(case.initial.checkpoint), comm)
+    if checkpoint is None:
+        raise InputError(f"initial.checkpoint: {case.initial.checkpoint} holds no checkpoint. Give a run's folder.")
+    return Stored(lambda grid: checkpoint.field("u", grid))
+
+
+def _prepare(case: Case, folder: RunFolder, resume: bool, overwrite: bool, comm: Any) -> tuple[Stepper, int]:
+    """The stepper and the step that it resumes from, or −1. Nothing in the folder has changed yet."""
+    grids = plan_grids(case, comm)
+    check_fits(grids, comm)
+    checkpoint = folder.inspect(resume, overwrite)
+    if checkpoint is None:
+        return build_stepper(case, grids, stored_initial_field(case, comm)), -1
+    if (reached := checkpoint.header["state"]["record"]["time"]) > case.time.end:
+        raise InputError(f"time.end = {case.time.end:g}, but {folder.path} has reached t = {reached:g}. Raise it.")
+    quiet = case.model_copy(update={"initial": case.initial.model_copy(update={"noise": 0.0})})
+    stepper = build_stepper(quiet, grids, Stored(lambda grid: checkpoint.field("u", grid)))
+    checkpoint.restore(stepper)
+    return stepper, stepper.record.step
+
+
+def _loop(
+    case: Case, stepper: Stepper, recorder: Recorder, deadline: Deadline, on_step: Callable[[dict[str, float]], None]
+) -> tuple[str, str]:
+    """Returns the status and its reason."""
+
+    def completion() -> str | None:
+        if stepper.time >= case.time.end:
+            return "end time"
+        return "steady state" if stepper.record.rate < (case.time.steady or 0) else None
+
+    first_step = stepper.record.step
+    on_step(recorder.row)
+    while not (reason := completion()):
+        began, stop = time.monotonic(), recorder.next_stop()
+        stepper.advance(stop)
+        recorder.record(with_field=stepper.time == stop or completion() is not None)
+        on_step(recorder.row)
+        if stepper.record.step == first_step + 1:  # deeper multigrid levels may only appear at longer steps
+            _warn_of_unused([name for name in stepper.unused_options if "mg_" not in name])
+        else:  # the first step also pays for set-up
+            deadline.longest_step = max(deadline.longest_step, time.monotonic() - began)
+        votes = np.array([received_signal(), deadline.is_near(), recorder.checkpoint_is_due()], dtype=np.int32)
+        stepper.grid.comm.Allreduce(MPI.IN_PLACE, votes, op=MPI.MAX)
+        if votes.any():
+            began = time.monotonic()
+            recorder.checkpoint()
+            deadline.longest_checkpoint = max(deadline.longest_checkpoint, time.monotonic() - began)
+        if votes[:2].any() and not completion():
+            return "stopped", signal.Signals(votes[0]).name if votes[0] else "wall time"
+    if case.output.checkpoints:
+        recorder.checkpoint()
+    if stepper.record.step > first_step:
+        _warn_of_unused([name for name in stepper.unused_options if "mg_" in name])
+    return "finished", reason
+
+
+def _warn_of_unused(options: list[str]) -> None:
+    if options:
+        warnings.warn(
+            f"PETSc has not used the option {', '.join(options)}. Check its spelling and its prefix: coarse_ "
+            "for the coarse SNES, fine_ for the fine KSP or a one-grid scheme's SNES, transfer_ for mass solves.",
+            BigridWarning,
+            stacklevel=1,
+        )
+
+
+@contextlib.contextmanager
+def _collecting_warnings() -> Iterator[list[str]]:
+    """Each of ours is shown once a run, and kept for the summary."""
+    notes: list[str] = []
+    show = warnings.showwarning
+
+    def collect(message: Warning | str, category: type[Warning], *place: Any) -> None:
+        if category is BigridWarning:
+            if str(message) in notes:
+                return
+            notes.append(str(message))
+        show(message, category, *place)
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("always", category=BigridWarning, append=True)
+        warnings.showwarning = collect  # type: ignore[assignment]
+        yield notes

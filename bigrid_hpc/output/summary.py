@@ -1,0 +1,31 @@
+"""summary.json: what a run was, how it ended, and what it cost."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+from .files import replace_text
+
+NAME = "summary.json"
+FORMATS = {"summary": 1, "history": 1}
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    """Empty if there is none that can be read."""
+    try:
+        summary = json.loads((folder / NAME).read_text(encoding="utf-8"))
+    except (OSError, ValueError):
+        return {}
+    return summary if isinstance(summary, dict) else {}
+
+
+def write_summary(folder: Path, summary: dict[str, Any]) -> None:
+    replace_text(folder / NAME, json.dumps(_strict({"formats": FORMATS, **summary}), indent=2) + "\n")
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,1 @@
+"""What is built on runs: inspection, scale separation, verification, scaling studies and pictures."""
