@@ -26,10 +26,9 @@ class Lagrange:
     @classmethod
     def of(cls, space: Any) -> "Lagrange":
         element = getattr(space.finat_element, "base_element", space.finat_element)
-        points = [list(node.get_point_dict()) for node in element.fiat_equivalent.dual_basis()]
-        if any(len(support) != 1 for support in points):
+        if not element.has_pointwise_dual_basis:
             raise InputError("the space's unknowns are not point values. Use the default variant of 'CG'.")
-        return cls(space.mesh().ufl_cell().is_simplex, np.array(points)[:, 0])
+        return cls(space.mesh().ufl_cell().is_simplex, element.dual_basis[1].points)
 
     @classmethod
     def linear(cls, simplex: bool, dimension: int) -> "Lagrange":

@@ -8,7 +8,7 @@ from typing import Any
 import firedrake
 import numpy as np
 import petsctools
-from firedrake.petsc import PETSc
+from firedrake.petsc import DEFAULT_PARTITIONER, PETSc
 
 from ..errors import InputError
 from ..native import Library
@@ -61,7 +61,7 @@ def as_mesh(plex: PETSc.DMPlex, comm: Any, simplex: bool, *, reorder: bool, peri
 
 def partition(plex: PETSc.DMPlex) -> PETSc.DMPlex:
     if plex.comm.size > 1:
-        plex.getPartitioner().setType(firedrake.petsc.DEFAULT_PARTITIONER)
+        plex.getPartitioner().setType(DEFAULT_PARTITIONER)
         plex.distribute(overlap=0)
     return plex
 

@@ -1,17 +1,20 @@
 """Assembles B_ij = (φ_i, ψ_j) over the overlaps of fine and coarse cells."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import libsupermesh
 import numpy as np
+import rtree
 import scipy.sparse
 from firedrake.petsc import PETSc
 
 from ..grids.element import quadrature
 from ..grids.grid import Grid
-from ..native import table
+from ..native import Library, table
 from .interpolation import locate
-from .search import Search, with_libsupermesh
+from .search import bring, overlaps_in_batches
 
 _ENTRIES_PER_BATCH = 2_000_000
 
@@ -21,10 +24,11 @@ class MixedMass:
 
     def __init__(self, coarse: Grid, fine: Grid) -> None:
         self._coarse, self._fine = coarse, fine
-        self._library = with_libsupermesh(Path(__file__).with_suffix(".c"), _macros(coarse, fine), fine.comm)
-        self._search = Search(fine.comm)
+        prefix = Path(libsupermesh.get_include()).parent
+        libraries = ["-lsupermesh", str(Path(rtree.core.rt._name).absolute())]  # it needs rtree's libspatialindex
+        self._library = Library(Path(__file__).with_suffix(".c"), _macros(coarse, fine), fine.comm, [prefix], libraries)
         self._cells = fine.cells()
-        self._nearby = self._search.bring(coarse.cells(), self._cells.boxes(), 1e-9)
+        self._nearby = bring(coarse.cells(), self._cells.boxes(), 1e-9, fine.comm)
         self._block = (len(fine.element.nodes), len(coarse.element.nodes))
         self._covered = np.zeros(len(self._cells))
 
@@ -54,9 +58,9 @@ class MixedMass:
             )
         return self._matrix(entries)
 
-    def _pairs(self, chosen: np.ndarray) -> Any:
+    def _pairs(self, chosen: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         batch = max(100, _ENTRIES_PER_BATCH // (self._block[0] * self._block[1]) // (self._fine.dimension - 1) ** 2)
-        for index, coarse, near in self._search.candidates(self._cells.boxes()[chosen], self._nearby.boxes(), batch):
+        for index, coarse, near in overlaps_in_batches(self._cells.boxes()[chosen], self._nearby.boxes(), batch):
             yield index, near[coarse]
 
     def _integrate(

@@ -12,7 +12,7 @@ from firedrake.petsc import PETSc
 from ..errors import InputError
 from ..grids.cells import Cells
 from ..grids.grid import Grid
-from .search import Search
+from .search import bring, overlaps_in_batches
 
 _INSIDE = 1e-9
 #: How far outside a mesh, in cell sizes, a point still takes the nearest cell's polynomial.
@@ -40,15 +40,15 @@ class Location:
 
 def locate(cells: Cells, points: np.ndarray, comm: Any, reach: float = REACH, with_vertices: bool = False) -> Location:
     """The cell of each point: the one around it, or the nearest within `reach` cell sizes."""
-    search, count = Search(comm), len(points)
+    count = len(points)
     vertices = np.empty((count, *cells.vertices.shape[1:])) if with_vertices else None
     found = Location(np.empty((count, cells.unknowns.shape[1]), dtype=PETSc.IntType), np.empty_like(points), vertices)
     missing = np.arange(count)
     for margin in (_INSIDE, reach / 6, reach):  # only points outside the mesh pay for the wide searches
         queries = np.broadcast_to(points[missing, None], (len(missing), 2, points.shape[1]))
-        nearby = search.bring(cells, queries, margin)
+        nearby = bring(cells, queries, margin, comm)
         settled = np.zeros(len(missing), dtype=bool)
-        for query, cell, near in search.candidates(queries, nearby.boxes(margin), _BATCH):
+        for query, cell, near in overlaps_in_batches(queries, nearby.boxes(margin), _BATCH):
             some = nearby.holding(nearby.vertices[near], nearby.unknowns[near])
             reference = some.reference_points(cell, points[missing[query]])
             excess = cells.geometry.excess(reference)

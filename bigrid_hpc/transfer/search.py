@@ -1,74 +1,90 @@
-"""Finds the cells that a rank needs among all ranks' cells, and brings only those."""
+"""Finds the cells that a rank needs among all ranks' cells, and brings only those.
 
-from collections.abc import Iterator, Mapping
-from pathlib import Path
+Boxes are arrays of (box, low or high, direction). The tree is Firedrake's R-tree: libsupermesh's own
+finder recurses without end once 256 boxes share a point.
+"""
+
+from collections.abc import Iterator
 from typing import Any
 
-import libsupermesh
 import numpy as np
-import rtree
+from firedrake_rtree.firedrake_rtree import ffi, lib
 
 from ..grids.cells import Cells
-from ..native import Library
 
 _BINS_PER_DIRECTION = 4
 
 
-def with_libsupermesh(source: Path, macros: Mapping[str, Any], comm: Any) -> Library:
-    spatial_index = str(Path(rtree.core.rt._name).absolute())
-    return Library(source, macros, comm, [Path(libsupermesh.get_include()).parent], ["-lsupermesh", spatial_index])
+def overlaps(queries: np.ndarray, boxes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The (query, box) pairs that touch, with each query's pairs together. Local to this rank."""
+    half = (queries[:, 1] - queries[:, 0]) / 2
+    if not half.any():
+        return _containing(queries[:, 0], boxes)
+    # The tree takes points, so widen the boxes instead, once for each class of similar queries.
+    classes = np.log2(half.max() / np.maximum(half.max(axis=1), 1e-9 * half.max())).astype(int)
+    pairs = []
+    for size in np.unique(classes):
+        chosen = np.flatnonzero(classes == size)
+        reach = half[chosen].max(axis=0) + 1e-14 * np.abs(queries[chosen]).max()
+        query, box = _containing(queries[chosen, 0] + half[chosen], boxes + [-reach, reach])
+        query = chosen[query]
+        touch = np.ones(len(query), dtype=bool)
+        for axis in range(boxes.shape[2]):
+            touch &= (queries[query, 0, axis] <= boxes[box, 1, axis]) & (boxes[box, 0, axis] <= queries[query, 1, axis])
+        pairs.append((query[touch], box[touch]))
+    return np.concatenate([query for query, _ in pairs]), np.concatenate([box for _, box in pairs])
 
 
-class Search:
-    """Boxes are arrays of (box, low or high, direction)."""
+def overlaps_in_batches(
+    queries: np.ndarray, boxes: np.ndarray, batch: int
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Bounds the memory. Yields (query, index into `near`, `near`), where `near` numbers some boxes."""
+    sides = [np.ascontiguousarray(side.T) for side in (boxes[:, 0], boxes[:, 1])]
+    for start in range(0, len(queries), batch):
+        some = queries[start : start + batch]
+        low, high = some[:, 0].min(axis=0)[:, None], some[:, 1].max(axis=0)[:, None]
+        near = np.flatnonzero(((sides[0] <= high) & (sides[1] >= low)).all(axis=0))
+        query, box = overlaps(some, boxes[near])
+        yield query + start, box, near
 
-    def __init__(self, comm: Any) -> None:
-        self.comm = comm
-        self._library = with_libsupermesh(Path(__file__).with_suffix(".c"), {}, comm)
 
-    def overlaps(self, queries: np.ndarray, boxes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The (query, box) pairs that overlap, ordered by query. Local to this rank."""
-        if not len(queries) or not len(boxes):
-            return np.empty(0, dtype=int), np.empty(0, dtype=int)
-        # The tree compares strictly, so a bare point on one of its dividing planes would be in neither half.
-        hair = 1e-14 * max(queries.max(), -queries.min(), np.ptp(boxes[0]))
-        queries, boxes = np.ascontiguousarray(queries + [[-hair], [hair]]), np.ascontiguousarray(boxes)
-        corners, count = np.arange(2 * max(len(queries), len(boxes))), np.zeros(1, dtype=int)
-        self._library.call("find", boxes.shape[2], len(queries), queries, len(boxes), boxes, corners, count)
-        found, starts = np.empty(count[0], dtype=int), np.empty(len(queries) + 1, dtype=int)
-        self._library.call("fetch", len(queries), len(found), found, starts)
-        return np.repeat(np.arange(len(queries)), np.diff(starts)), found
+def bring(cells: Cells, queries: np.ndarray, margin: float, comm: Any) -> Cells:
+    """Every rank's cells whose boxes, widened by `margin`, may touch this rank's queries."""
+    if comm.size == 1:
+        return cells
+    outlines = comm.allgather(_outline(queries))
+    wanted_by = np.repeat(np.arange(comm.size), [len(outline) for outline in outlines])
+    cell, outline = overlaps(cells.boxes(margin), np.concatenate(outlines))
+    rank, cell = np.divmod(np.unique(wanted_by[outline] * len(cells) + cell), max(len(cells), 1))
+    sent = np.bincount(rank, minlength=comm.size)
+    received = np.empty_like(sent)
+    comm.Alltoall(sent, received)
 
-    def candidates(
-        self, queries: np.ndarray, boxes: np.ndarray, batch: int
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """`overlaps` in batches of queries, to bound memory: (query, index into `near`, `near` boxes)."""
-        for start in range(0, len(queries), batch):
-            some = queries[start : start + batch]
-            low, high = some[:, 0].min(axis=0), some[:, 1].max(axis=0)
-            near = np.flatnonzero(((boxes[:, 0] <= high) & (boxes[:, 1] >= low)).all(axis=1))
-            query, box = self.overlaps(some, boxes[near])
-            yield query + start, box, near
+    def exchange(rows: np.ndarray) -> np.ndarray:
+        arrived = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
+        width = int(np.prod(rows.shape[1:]))
+        comm.Alltoallv([np.ascontiguousarray(rows[cell]), sent * width], [arrived, received * width])
+        return arrived
 
-    def bring(self, cells: Cells, queries: np.ndarray, margin: float) -> Cells:
-        """Every rank's cells whose boxes, widened by `margin`, may touch this rank's queries."""
-        if self.comm.size == 1:
-            return cells
-        outlines = self.comm.allgather(_outline(queries))
-        wanted_by = np.repeat(np.arange(self.comm.size), [len(outline) for outline in outlines])
-        cell, outline = self.overlaps(cells.boxes(margin), np.concatenate(outlines))
-        rank, cell = np.divmod(np.unique(wanted_by[outline] * len(cells) + cell), max(len(cells), 1))
-        sent = np.bincount(rank, minlength=self.comm.size)
-        received = np.empty_like(sent)
-        self.comm.Alltoall(sent, received)
+    return cells.holding(exchange(cells.vertices), exchange(cells.unknowns))
 
-        def exchange(rows: np.ndarray) -> np.ndarray:
-            arrived = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
-            width = int(np.prod(rows.shape[1:]))
-            self.comm.Alltoallv([rows[cell], sent * width], [arrived, received * width])
-            return arrived
 
-        return cells.holding(exchange(cells.vertices), exchange(cells.unknowns))
+def _containing(points: np.ndarray, boxes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if not len(points) or not len(boxes):
+        return np.empty(0, dtype=int), np.empty(0, dtype=int)
+    low, high, flat = (ffi.from_buffer("double[]", np.ascontiguousarray(a)) for a in (boxes[:, 0], boxes[:, 1], points))
+    tree, found, starts = ffi.new("struct RTreeH **"), ffi.new("int64_t **"), ffi.new("size_t **")
+    numbers = ffi.from_buffer("int64_t[]", np.arange(len(boxes), dtype=np.int64))
+    if lib.rtree_bulk_load(tree, low, high, numbers, len(boxes), boxes.shape[2]) or lib.rtree_locate_all_at_points(
+        tree[0], flat, len(points), found, starts
+    ):
+        raise RuntimeError("the R-tree refused its input")
+    counts = np.diff(np.frombuffer(ffi.buffer(starts[0], 8 * (len(points) + 1)), np.int64))
+    box = np.frombuffer(ffi.buffer(found[0], 8 * int(counts.sum())), np.int64).copy()
+    lib.rtree_free_ids(found[0], len(box))
+    lib.rtree_free_offsets(starts[0], len(points) + 1)
+    lib.rtree_free(tree[0])
+    return np.repeat(np.arange(len(points)), counts), box
 
 
 def _outline(boxes: np.ndarray) -> np.ndarray:
