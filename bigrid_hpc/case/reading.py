@@ -26,11 +26,13 @@ _BYTE_ORDER_MARKS = (
 SectionType = TypeVar("SectionType", bound=BaseModel)
 
 
-def load_case(source: str | Path | Mapping[str, Any], overrides: Mapping[str, Any] | None = None) -> Case:
-    """Read a TOML file, a built-in case or a dictionary of sections.
+def load_case(source: str | Path | Mapping[str, Any] | Case, overrides: Mapping[str, Any] | None = None) -> Case:
+    """Read a TOML file, a built-in case, a dictionary of sections, or a case to vary.
 
     `overrides` maps dotted keys such as "model.epsilon" to new values; None removes a key.
     """
+    if isinstance(source, Case):
+        source = source.model_dump(exclude_none=True)
     if isinstance(source, Mapping):
         data, folder = copy.deepcopy(dict(source)), Path()
     else:

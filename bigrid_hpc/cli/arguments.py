@@ -58,7 +58,8 @@ def _parser() -> argparse.ArgumentParser:
     plot.add_argument("--slice", metavar="AXIS=VALUE", help="the plane shown of a 3D field (default: the middle in z)")
     plot.add_argument("--no-animation", action="store_true", help="skip the animation")
 
-    command("scales", "split the initial field into mean and fluctuation", case, "results/CASE-scales")
+    scales = command("scales", "split the initial field into mean and fluctuation", case, "results/CASE-scales")
+    scales.add_argument("--modes", type=int, default=100, help="eigenvectors in the spectra (default: 100)")
 
     scaling = command("scaling", "run, submit or report a scaling study", out="results/CASE-KIND")
     scaling.add_argument("kind", choices=("strong", "weak", "report"))

@@ -9,7 +9,8 @@ import numpy as np
 
 from ..parallel import share
 from .grid import Level
-from .plex import MeshPart, as_mesh, build_plex
+from .part import MeshPart
+from .plex import as_mesh, build_plex
 
 SIDES = ("left", "right", "bottom", "top", "front", "back")
 MIN_CELLS_PER_RANK = 32

@@ -13,7 +13,8 @@ from ..errors import BigridWarning, InputError
 from ..parallel import on_root
 from .gmsh_reader import read_gmsh
 from .grid import Level
-from .plex import MeshPart, as_mesh, build_plex, partition
+from .part import MeshPart
+from .plex import as_mesh, build_plex, partition
 
 
 def file_level(path: Path, refine: int, periodic: Sequence[str], comm: Any) -> Level:

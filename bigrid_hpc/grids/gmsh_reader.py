@@ -12,7 +12,7 @@ import numpy as np
 
 from ..errors import InputError
 from .element import Lagrange
-from .plex import MeshPart
+from .part import MeshPart
 
 _SIMPLEX_CORNERS = {2: 3, 3: 4}
 _TO_PETSC_ORDER = {(3, 4): [1, 0, 2, 3], (3, 8): [0, 3, 2, 1, 4, 5, 6, 7]}

@@ -13,6 +13,8 @@ from firedrake.petsc import PETSc
 from ..errors import InputError
 from .cells import Cells
 from .element import Lagrange
+from .ghosts import Ghosted
+from .mass import mass_operator
 
 
 class Level:
@@ -60,24 +62,6 @@ class Level:
         return (self.cell_count / (math.factorial(self.dimension) if self.simplex else 1)) ** (1 / self.dimension)
 
 
-class Ghosted:
-    """A vector with room for the unknowns that this rank's cells share with other ranks."""
-
-    def __init__(self, grid: "Grid") -> None:
-        self.array = np.zeros(len(grid.numbering))
-        ghosts = grid.numbering[grid.owned :]
-        self.vector = PETSc.Vec().createGhostWithArray(ghosts, self.array, (grid.owned, grid.size), comm=grid.comm)
-
-    def fill(self, source: PETSc.Vec) -> np.ndarray:
-        source.copy(self.vector)
-        self.vector.ghostUpdate()
-        return self.array
-
-    def collect(self, how: Any = PETSc.InsertMode.ADD_VALUES) -> PETSc.Vec:
-        self.vector.ghostUpdate(how, PETSc.ScatterMode.REVERSE)
-        return self.vector
-
-
 class Grid:
     """A continuous Lagrange space. Its properties are collective when first used."""
 
@@ -101,6 +85,11 @@ class Grid:
 
     @functools.cached_property
     def mass(self) -> PETSc.Mat:
+        """For products and the diagonal."""
+        return mass_operator(self) or self.assembled_mass
+
+    @functools.cached_property
+    def assembled_mass(self) -> PETSc.Mat:
         return self._assemble(lambda u, v: u * v)
 
     @functools.cached_property
@@ -168,9 +157,9 @@ class Grid:
 
 def _without_zeros(stiffness: PETSc.Mat) -> PETSc.Mat:
     """Right angles make half of the entries vanish, and products with this matrix set the solver's pace."""
-    stiffness.chop(1e-13 * stiffness.getDiagonal().min()[1])
+    noise = 1e-13 * stiffness.getDiagonal().min()[1]
     starts, columns, values = stiffness.getValuesCSR()
-    kept = values != 0
+    kept = (values > noise) | (values < -noise)  # MatFilter takes quadratic time in parallel
     starts = np.concatenate([[0], np.cumsum(kept, dtype=PETSc.IntType)], dtype=PETSc.IntType)[starts]
     sizes, comm = stiffness.getSizes(), stiffness.comm
     lean = PETSc.Mat().createAIJ(sizes, csr=(starts, columns[kept], values[kept]), comm=comm)

@@ -1,7 +1,6 @@
 """From each rank's part of a mesh, as arrays, to a distributed Firedrake mesh."""
 
 import ctypes
-import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +11,7 @@ from firedrake.petsc import DEFAULT_PARTITIONER, PETSc
 
 from ..errors import InputError
 from ..native import Library
-
-
-@dataclasses.dataclass
-class MeshPart:
-    cells: np.ndarray  # (cell, corner): global vertex numbers, in PETSc's order
-    coordinates: np.ndarray  # of this rank's run of vertex numbers, whatever its cells are
-    facets: np.ndarray  # (tagged facet, its corners and then its tag)
+from .part import MeshPart
 
 
 def build_plex(part: MeshPart, comm: Any) -> PETSc.DMPlex:

@@ -9,7 +9,8 @@ import numpy as np
 from ..parallel import share
 from .boxes import MIN_CELLS_PER_RANK
 from .grid import Level
-from .plex import MeshPart, as_mesh, build_plex, partition
+from .part import MeshPart
+from .plex import as_mesh, build_plex, partition
 
 
 def ring_level(inner: float, outer: float, centre: Sequence[float], spacing: float, comm: Any) -> Level:

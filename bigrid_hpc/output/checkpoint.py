@@ -49,6 +49,7 @@ def write_checkpoint(path: Path, stepper: Stepper, provenance: Mapping[str, Any]
             }
             arrays[f"grids/{grid_name}/vertices"] = cells.vertices
             arrays[f"grids/{grid_name}/unknowns"] = cells.unknowns.astype(np.int64)
+            del cells
     write_store(path, header, arrays, stepper.grid.comm)
 
 

@@ -50,7 +50,7 @@ def run(
     if resume and overwrite:
         raise InputError("--resume and --overwrite exclude each other. Keep one.")
     with together(comm):
-        checked = case if isinstance(case, Case) else load_case(case)
+        checked = load_case(case)
         limit = seconds(walltime) if isinstance(walltime, str) else walltime
     deadline = Deadline(on_root(comm, slurm_seconds_left) if limit is None else limit)
     record = on_root(comm, lambda: provenance(checked))
@@ -64,7 +64,8 @@ def run(
         def report(status: str, reason: str | None) -> None:
             now = time.monotonic()
             summary.update(status=status, reason=reason, last=recorder.row, work=stepper.work)
-            summary.update(costs.spent(comm, phases_before), seconds={"total": now - started, "loop": now - looping})
+            times = {"total": now - started, "loop": now - looping, "per_step": deadline.mean_step}
+            summary.update(costs.spent(comm, phases_before), seconds=times)
             on_root(comm, lambda: write_summary(folder.path, summary))
 
         looping = time.monotonic()
@@ -134,7 +135,7 @@ def _loop(
         if stepper.record.step == first_step + 1:  # deeper multigrid levels may only appear at longer steps
             _warn_of_unused([name for name in stepper.unused_options if "mg_" not in name])
         else:  # the first step also pays for set-up
-            deadline.longest_step = max(deadline.longest_step, time.monotonic() - began)
+            deadline.note_step(time.monotonic() - began)
         votes = np.array([received_signal(), deadline.is_near(), recorder.checkpoint_is_due()], dtype=np.int32)
         stepper.grid.comm.Allreduce(MPI.IN_PLACE, votes, op=MPI.MAX)
         if votes.any():

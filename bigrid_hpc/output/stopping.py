@@ -61,7 +61,17 @@ class Deadline:
 
     def __init__(self, seconds_left: float) -> None:
         self._end = time.monotonic() + seconds_left
-        self.longest_step = self.longest_checkpoint = 0.0
+        self._steps, self._in_steps, self._longest_step = 0, 0.0, 0.0
+        self.longest_checkpoint = 0.0
+
+    @property
+    def mean_step(self) -> float:
+        return self._in_steps / self._steps if self._steps else math.nan
+
+    def note_step(self, duration: float) -> None:
+        self._steps += 1
+        self._in_steps += duration
+        self._longest_step = max(self._longest_step, duration)
 
     def is_near(self) -> bool:
-        return time.monotonic() + 2 * (self.longest_step + self.longest_checkpoint) >= self._end
+        return time.monotonic() + 2 * (self._longest_step + self.longest_checkpoint) >= self._end

@@ -15,6 +15,7 @@ from .files import partial, publish, reserve
 
 FORMAT = "bigrid-hpc checkpoint"
 VERSION = 1
+_WORDS_AT_ONCE = 1 << 20
 _METADATA_ALLOWANCE = 1 << 16
 
 
@@ -22,8 +23,11 @@ class Damaged(InputError):
     pass
 
 
-def write_store(path: Path, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], comm: Any) -> None:
-    """Each rank gives its rows of each array, of 8-byte numbers. The file appears whole or not at all."""
+def write_store(path: Path, header: Mapping[str, Any], arrays: dict[str, np.ndarray], comm: Any) -> None:
+    """Each rank gives its rows of each array, of 8-byte numbers. The file appears whole or not at all.
+
+    `arrays` is emptied, to make room for reading the file back.
+    """
     if comm.size > 1 and not h5py.get_config().mpi:
         raise OutputError("h5py was built without MPI, so checkpoints cannot be written. Rebuild it with HDF5_MPI=ON.")
     layout = {name: _layout(rows, comm) for name, rows in arrays.items()}
@@ -41,6 +45,7 @@ def write_store(path: Path, header: Mapping[str, Any], arrays: Mapping[str, np.n
             dataset = store.create_dataset(name, (total, *rows.shape[1:]), rows.dtype)
             if len(rows):
                 dataset[start : start + len(rows)] = rows
+    arrays.clear()
     comm.Barrier()
     try:
         read_store(partial(path), comm)  # older checkpoints are about to be deleted on the strength of this one
@@ -89,5 +94,8 @@ def _checksum(rows: np.ndarray, start: int, comm: Any) -> int:
     """Σ (2i + 1) word_i mod 2⁶⁴, which does not depend on how the rows are shared out."""
     words = np.ascontiguousarray(rows).reshape(-1).view(np.uint64)
     first = start * int(np.prod(rows.shape[1:]))
-    weights = np.arange(2 * first + 1, 2 * (first + len(words)), 2, dtype=np.uint64)
-    return comm.allreduce(int(words @ weights)) % 2**64
+    total = 0
+    for offset in range(0, len(words), _WORDS_AT_ONCE):
+        some = words[offset : offset + _WORDS_AT_ONCE]
+        total += int(some @ np.arange(2 * (first + offset) + 1, 2 * (first + offset + len(some)), 2, dtype=np.uint64))
+    return comm.allreduce(total) % 2**64

@@ -12,7 +12,8 @@ from mpi4py import MPI
 
 from ..errors import OutputError
 from ..grids.element import Lagrange
-from ..grids.grid import Ghosted, Grid
+from ..grids.ghosts import Ghosted
+from ..grids.grid import Grid
 from ..parallel import on_root, together
 from .files import partial, publish, reserve
 

@@ -41,11 +41,11 @@ class _Rung:
         self._fixed = grid.boundary_nodes(*tags)
 
     def operator(self, sigma: float) -> PETSc.Mat:
-        matrix = self.grid.mass.copy()
+        matrix = self.grid.assembled_mass.copy()
         matrix.scale(sigma)
         matrix.axpy(1.0, self.grid.stiffness, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         if self._tags:
-            matrix.zeroRowsColumns(self._fixed + self.grid.mass.getOwnershipRange()[0], 1.0)
+            matrix.zeroRowsColumns(self._fixed + matrix.getOwnershipRange()[0], 1.0)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         return matrix
 

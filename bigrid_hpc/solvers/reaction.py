@@ -7,7 +7,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..grids.element import quadrature
-from ..grids.grid import Ghosted, Grid
+from ..grids.ghosts import Ghosted
+from ..grids.grid import Grid
 from ..model.potential import Potential
 from ..native import Library, table
 

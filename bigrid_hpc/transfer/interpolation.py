@@ -99,8 +99,6 @@ def interpolation_matrix(source: Grid, target: Grid) -> PETSc.Mat:
 
 def _from_rows(columns: np.ndarray, values: np.ndarray, owned_columns: int, comm: Any) -> PETSc.Mat:
     """Zeros are dropped: between nested grids they would be half of the entries."""
-    order = np.argsort(columns, axis=1)
-    columns, values = np.take_along_axis(columns, order, 1), np.take_along_axis(values, order, 1)
     kept = values != 0
     starts = np.concatenate([[0], np.cumsum(kept.sum(axis=1))]).astype(PETSc.IntType)
     sizes = ((len(columns), None), (owned_columns, None))

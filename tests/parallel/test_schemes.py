@@ -26,7 +26,9 @@ SECOND_ORDER = ("bigrid", "extrapolated", "midpoint")
 def test_reference_energies(scheme):
     stepper, records = solve(SMOOTH, time__scheme=scheme, coarse__ratio=4)
     expected = REFERENCE["midpoint" if scheme in SECOND_ORDER else scheme]
-    assert [records[step].energy for step in (1, 5, 20)] == pytest.approx(expected, rel=1e-4 if scheme == "extrapolated" else 5e-5)
+    assert [records[step].energy for step in (1, 5, 20)] == pytest.approx(
+        expected, rel=1e-4 if scheme == "extrapolated" else 5e-5
+    )
     assert stepper.work["fine_preconditioner_setups"] == 1
 
 

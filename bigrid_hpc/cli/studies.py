@@ -1,0 +1,101 @@
+"""The commands `plot`, `scales`, `scaling` and `verify`."""
+
+import argparse
+import functools
+import pkgutil
+import re
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from . import world
+from .cases import default_folder, read_case, start_stack
+
+_PUBLISHED = {"paper": "paper:report_paper", "pfhub7": "pfhub:report_pfhub7", "pfhub8": "pfhub:report_pfhub8"}
+
+
+def plot(arguments: argparse.Namespace) -> int:
+    cut = re.fullmatch(
+        r"\s*([xyz])\s*(?:=\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?))?\s*", (arguments.slice or "z").lower()
+    )
+    if not cut:
+        raise InputError(f"--slice {arguments.slice} names no plane. Write it like z=0.5.")
+    if world.is_root():
+        from ..studies.pictures import draw_runs
+
+        out = arguments.out or arguments.folders[0] / ("plots" if len(arguments.folders) == 1 else "comparison")
+        position = float(cut[2]) if cut[2] else None
+        for path in draw_runs(arguments.folders, out, cut[1], position, animate=not arguments.no_animation):
+            world.say(str(path))
+    return 0
+
+
+def scales(arguments: argparse.Namespace) -> int:
+    case = read_case(arguments)
+    if not 1 <= arguments.modes <= 2000:
+        raise InputError("--modes must lie between 1 and 2000.")
+    comm = start_stack(case)
+    from ..studies.scales import report_scales
+
+    report = _shared_report(default_folder(arguments, "{}-scales"), f"Scale separation of {arguments.case}", comm)
+    report_scales(case, arguments.modes, report, comm)
+    return _done(report)
+
+
+def verify(arguments: argparse.Namespace) -> int:
+    folder = default_folder(arguments, "verify-{}")
+    if arguments.case in _PUBLISHED:
+        if arguments.set or arguments.petsc:
+            raise InputError(
+                f"`verify {arguments.case}` runs as published, and takes no --set or PETSc options. "
+                "To vary a case, save it with `bigrid examples`, and verify that file."
+            )
+        comm = start_stack()
+        report = _shared_report(folder, f"bigrid verify {arguments.case}{' --quick' * arguments.quick}", comm)
+        pkgutil.resolve_name(f"bigrid_hpc.studies.{_PUBLISHED[arguments.case]}")(report, arguments.quick, comm)
+        return _done(report)
+    case = read_case(arguments)
+    comm = start_stack(case)
+    from ..studies.convergence import report_convergence
+
+    report = _shared_report(folder, f"Convergence of {arguments.case}", comm)
+    report_convergence(case, arguments.refine, arguments.levels, report, comm)
+    return _done(report)
+
+
+def scaling(arguments: argparse.Namespace) -> int:
+    from ..studies import scaling as study
+    from ..studies.scaling_report import report_study
+
+    if arguments.kind == "report":
+        return _done(report_study(Path(arguments.case)))
+    if world.is_launched():
+        raise InputError("`bigrid scaling` starts its own MPI jobs. Run it without mpirun or srun.")
+    words = " ".join(arguments.ranks).replace(",", " ").split()
+    if not words or not all(word.isdecimal() and int(word) > 0 for word in words):
+        raise InputError("--ranks takes positive whole numbers, such as --ranks 1 2 4.")
+    if arguments.steps < 2:
+        raise InputError("--steps must be at least 2, since the first step is not timed.")
+    ranks, folder = sorted(set(map(int, words))), default_folder(arguments, f"{{}}-{arguments.kind}")
+    case = read_case(arguments)
+    study.check_tools(arguments.launcher, arguments.submit)
+    study.plan_study(case, arguments.kind, ranks, arguments.steps, folder)
+    if arguments.submit:
+        jobs = study.submit(folder, ranks, arguments.launcher, arguments.sbatch)
+        world.say(f"Submitted jobs {' '.join(jobs)}. The last one writes {folder / 'report.md'}.")
+        return 0
+    for count in study.run_here(folder, ranks, arguments.launcher):
+        world.say(f"running on {count} rank(s)")
+    return _done(report_study(folder))
+
+
+def _shared_report(folder: Path, title: str, comm: Any) -> Any:
+    from ..parallel import on_root
+    from ..studies.report import Report
+
+    return Report(folder, title, functools.partial(on_root, comm))
+
+
+def _done(report: Any) -> int:
+    world.say(f"The report is {report.path}, with its figures and CSV files beside it.")
+    return 0

@@ -1,0 +1,77 @@
+"""Figures, drawn without a display."""
+
+import dataclasses
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
+
+from ..output.files import writing
+from .raster import Raster
+
+_STYLES = ("-", "--", "-.", ":")
+_MARKED_UP_TO = 12
+
+
+@dataclasses.dataclass
+class Curves:
+    """One panel: (x, y) by label. `log` holds the logarithmic axes, as in "xy"."""
+
+    x_label: str
+    y_label: str
+    lines: dict[str, tuple[Any, Any]]
+    log: str = ""
+    dots: bool = False
+
+
+def panel_grid(count: int, width: float = 4.8, height: float = 3.6, per_row: int = 3) -> tuple[Figure, list[Any]]:
+    columns = 2 if count == 4 and per_row == 3 else min(count, per_row)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
+def save(figure: Figure, path: Path) -> None:
+    with writing(path):
+        figure.savefig(path, dpi=110)
+
+
+def draw_curves(path: Path, panels: Mapping[str, Curves]) -> None:
+    figure, all_axes = panel_grid(len(panels))
+    for axes, (title, curves) in zip(all_axes, panels.items(), strict=True):
+        plot_curves(axes, title, curves)
+    save(figure, path)
+
+
+def plot_curves(axes: Any, title: str, curves: Curves) -> None:
+    for index, (label, (x, y)) in enumerate(curves.lines.items()):
+        marker = "." if curves.dots else "o" if len(x) <= _MARKED_UP_TO else ""
+        axes.plot(x, y, linestyle="" if curves.dots else _STYLES[index % len(_STYLES)], marker=marker, label=label)
+    axes.set(title=title, xlabel=curves.x_label, ylabel=curves.y_label)
+    axes.set(**{f"{axis}scale": "log" for axis in curves.log})
+    if "x" in curves.log:
+        axes.xaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.3)))
+    else:
+        axes.locator_params(axis="x", nbins=6)
+    axes.grid(alpha=0.3)
+    if len(curves.lines) > 1:
+        axes.legend(fontsize="small")
+
+
+def show_field(axes: Any, title: str, raster: Raster, limits: tuple[float, float] | None = None) -> Any:
+    """Without `limits`, the colours are symmetric about zero."""
+    reach = float(np.nanmax(np.abs(raster.values))) or 1.0
+    low, high = limits or (-reach, reach)
+    axes.set(title=title, xlabel=raster.axes[0], ylabel=raster.axes[1], facecolor="0.85")
+    return axes.imshow(raster.values, origin="lower", extent=raster.extent, cmap="RdBu_r", vmin=low, vmax=high)
+
+
+def draw_fields(path: Path, rasters: Mapping[str, Raster]) -> None:
+    """Each with a colour scale of its own."""
+    figure, all_axes = panel_grid(len(rasters), width=4.4)
+    for axes, (title, raster) in zip(all_axes, rasters.items(), strict=True):
+        figure.colorbar(show_field(axes, title, raster), ax=axes, shrink=0.85)
+    save(figure, path)

@@ -1,0 +1,61 @@
+"""Samples a field file on a plane of pixels, with VTK. Needs neither MPI nor Firedrake."""
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkCommonCore import vtkLogger
+from vtkmodules.vtkCommonDataModel import vtkImageData
+from vtkmodules.vtkFiltersCore import vtkProbeFilter
+from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+
+from ..errors import InputError
+
+_PIXELS = 500
+
+
+@dataclasses.dataclass(frozen=True)
+class Raster:
+    values: np.ndarray  # NaN outside the mesh
+    extent: tuple[float, ...]
+    axes: str
+    plane: str  # empty for a 2D field
+
+
+def sample(path: Path, axis: str = "z", position: float | None = None) -> Raster:
+    """Of a 3D field, the plane where `axis` is `position`, by default the middle one."""
+    vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
+    reader = vtkXMLUnstructuredGridReader()
+    reader.SetFileName(str(path))
+    reader.Update()
+    mesh = reader.GetOutput()
+    if not mesh.GetNumberOfCells() or not mesh.GetPointData().HasArray("u"):
+        raise InputError(f"{path} is damaged. Remove it to draw the rest.")
+    low, high = np.reshape(mesh.GetBounds(), (3, 2)).T
+    is_solid = high[2] > low[2]
+    normal = "xyz".index(axis) if is_solid else 2
+    if position is None or not is_solid:
+        position = (low[normal] + high[normal]) / 2
+    if not low[normal] <= position <= high[normal]:
+        raise InputError(f"--slice {axis}={position:g} misses the mesh. Choose {low[normal]:g} to {high[normal]:g}.")
+
+    sides = np.where(np.arange(3) == normal, 0, high - low)
+    counts = np.maximum(1, np.rint(_PIXELS * sides / sides.max())).astype(int)
+    spacing = np.where(sides > 0, sides / counts, 1)
+    pixels = vtkImageData()
+    pixels.SetDimensions(*counts)
+    pixels.SetSpacing(*spacing)
+    pixels.SetOrigin(*np.where(sides > 0, low + spacing / 2, position))
+    probe = vtkProbeFilter()
+    probe.SetInputData(pixels)
+    probe.SetSourceData(mesh)
+    probe.Update()
+    values, inside = (vtk_to_numpy(probe.GetOutput().GetPointData().GetArray(n)) for n in ("u", "vtkValidPointMask"))
+    across, up = (index for index in range(3) if index != normal)
+    return Raster(
+        np.where(inside, values, np.nan).reshape(counts[up], counts[across]),
+        (low[across], high[across], low[up], high[up]),
+        "xyz"[across] + "xyz"[up],
+        f"{axis} = {position:g}" if is_solid else "",
+    )

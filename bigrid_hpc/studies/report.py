@@ -1,0 +1,73 @@
+"""A study's findings: printed as they come, and kept as report.md with its CSV files and figures."""
+
+import csv
+import io
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from ..output.files import replace_text, writing
+from .drawing import Curves, draw_curves
+
+
+class Report:
+    """All ranks make the same calls. `on_root` runs a piece of work on rank 0, and shares its failure."""
+
+    def __init__(self, folder: Path, title: str, on_root: Callable[[Callable[[], Any]], Any] | None = None) -> None:
+        self.folder, self.path = folder, folder / "report.md"
+        self._on_root = on_root or (lambda work: work())
+        self._blocks: list[str] = []
+
+        def make_folder() -> None:
+            with writing(folder):
+                folder.mkdir(parents=True, exist_ok=True)
+
+        self._on_root(make_folder)
+        self._add(f"# {title}", title)
+
+    def heading(self, title: str) -> None:
+        self._add(f"## {title}", f"\n{title}")
+
+    def text(self, paragraph: str) -> None:
+        self._add(paragraph, paragraph)
+
+    def table(self, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+        cells = [[_shown(value) for value in row] for row in rows]
+        printed = Table(*columns, box=box.SIMPLE_HEAD)
+        for row in cells:
+            printed.add_row(*row)
+        lines = [columns, ["---"] * len(columns), *cells]
+        self._add("\n".join(f"| {' | '.join(line)} |" for line in lines), printed)
+
+    def csv(self, name: str, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\n").writerows([columns, *rows])
+        self._on_root(lambda: replace_text(self.folder / name, text.getvalue()))
+
+    def curves(self, name: str, panels: Mapping[str, Curves]) -> None:
+        self.figure(name, lambda path: draw_curves(path, panels))
+
+    def figure(self, name: str, draw: Callable[[Path], None]) -> None:
+        self._on_root(lambda: draw(self.folder / name))
+        self._add(f"![{Path(name).stem}]({name})")
+
+    def _add(self, markdown: str, printed: Any = None) -> None:
+        self._blocks.append(markdown)
+
+        def write() -> None:
+            replace_text(self.path, "\n\n".join(self._blocks) + "\n")
+            if printed is not None:
+                Console(markup=False, highlight=False, width=140).print(printed)
+
+        self._on_root(write)
+
+
+def _shown(value: Any) -> str:
+    if value is None or isinstance(value, float) and math.isnan(value):
+        return "-"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,69 @@
+"""Solves a case in memory, for studies that compare many small runs."""
+
+import dataclasses
+import math
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ..case.schema import Case
+from ..errors import BigridWarning, SolverError
+from ..grids.pairs import plan_grids
+from ..output.measures import Measures
+from ..output.run import stored_initial_field
+from ..simulation.from_case import build_stepper
+from ..simulation.memory import check_fits
+from ..simulation.stepper import Stepper
+from ..timing import seconds_by_phase
+from ..transfer.interpolation import interpolation_matrix
+
+
+@dataclasses.dataclass
+class Solution:
+    stepper: Stepper
+    history: dict[str, np.ndarray]
+    seconds: float  # in the solvers, without set-up and measurements
+    failure: str | None
+
+    def last(self, column: str) -> float:
+        return float(self.history[column][-1])
+
+
+def solve(case: Case, comm: Any, stops: tuple[float, ...] = (), may_fail: bool = False) -> Solution:
+    """Lands on `stops`. With `may_fail`, warnings and a failed step are findings, not errors."""
+    with warnings.catch_warnings():
+        if may_fail:
+            warnings.simplefilter("ignore", BigridWarning)
+        grids = plan_grids(case, comm)
+        check_fits(grids, comm)
+        stepper = build_stepper(case, grids, stored_initial_field(case, comm))
+        measures = Measures(case, stepper)
+        rows, failure, seconds, before = [measures.row()], None, 0.0, seconds_by_phase()
+        try:
+            for until in (*stops, case.time.end):
+                while stepper.time < until:
+                    began = time.perf_counter()
+                    stepper.advance(until)
+                    seconds += time.perf_counter() - began
+                    rows.append(measures.row())
+        except SolverError as error:
+            if not may_fail:
+                raise
+            failure = str(error)
+    seconds -= seconds_by_phase(before)["preconditioner"]
+    history = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    return Solution(stepper, history, comm.bcast(seconds), failure)
+
+
+def distance(coarser: Stepper, finer: Stepper) -> float:
+    """The L² norm of the difference, on the finer one's grid."""
+    difference = interpolation_matrix(coarser.grid, finer.grid) @ coarser.u - finer.u
+    return math.sqrt(difference.dot(finer.grid.mass @ difference))
+
+
+def fitted_order(sizes: Any, errors: Any) -> float:
+    if len(errors) < 2 or not all(error > 0 for error in errors):
+        return math.nan
+    return float(np.polyfit(np.log(sizes), np.log(errors), 1)[0])
