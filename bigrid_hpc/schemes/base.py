@@ -20,7 +20,7 @@ from . import NAMES
 MIDPOINT = Terms(theta=0.5, reaction=SECANT)
 BACKWARD_EULER = Terms(theta=1.0, reaction=IMPLICIT)
 #: Relative tolerance of the first-order schemes, which are solved in full from v = u.
-PUBLISHED_TOLERANCE = 1e-6
+PUBLISHED_TOLERANCE = 1e-5
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,13 +5,14 @@ u_H advances by `implicit` on its own. With its prolongation ũ and the fluctuat
     (v − u, φ)/Δt + τ(z_new − z_old, φ) + a(v, φ) + (f̃, φ)/ε² = 0
 """
 
+import math
 from collections.abc import Callable
 
 from firedrake.petsc import PETSc
 
 from ..grids.grid import Grid
 from ..solvers.equation import StepEquation, Terms
-from ..solvers.linear import LinearCorrection
+from ..solvers.linear import Guess, LinearCorrection
 from ..solvers.nonlinear import ImplicitSolver
 from ..solvers.reaction import EXPLICIT, SECANT
 from .base import PUBLISHED_TOLERANCE, Scheme, Step, Workshop, explicit_limit
@@ -32,7 +33,7 @@ class BigridStabilized(Scheme):
         self.coarse = StepEquation(self.model, grid, min(self.model.potential.degree or 4, 6) * grid.degree)
         self.solvers["coarse"] = self._implicit = ImplicitSolver(self.coarse, self.settings, "coarse")
         self.solvers["fine"] = self._linear = LinearCorrection(self.fine, self.settings)
-        self._u_coarse, self._d_coarse, self._diffusion = grid.vector(), grid.vector(), grid.vector()
+        self._u_coarse, self._d_coarse, self._work = grid.vector(), grid.vector(), grid.vector()
         self._mean_change = self.fine.grid.vector()
 
     def start(self, initial: Callable[[Grid], PETSc.Vec | None], u: PETSc.Vec) -> None:
@@ -45,8 +46,8 @@ class BigridStabilized(Scheme):
     def solve(self, step: Step, increment: PETSc.Vec) -> None:
         tolerance = self.settings.tolerance or PUBLISHED_TOLERANCE
         self.coarse.pose(self._u_coarse, step.dt, Terms(reaction=SECANT))
-        self.coarse.grid.stiffness.mult(self._u_coarse, self._diffusion)
-        self.coarse.set_load(self._diffusion, step.time)
+        self.coarse.grid.stiffness.mult(self._u_coarse, self._work)
+        self.coarse.set_load(self._work, step.time)
         self._d_coarse.zeroEntries()
         self.coarse.boundary.impose_on_increment(step.time + step.dt, self._u_coarse, self._d_coarse)
         self._implicit.solve(self._d_coarse, tolerance)
@@ -57,7 +58,15 @@ class BigridStabilized(Scheme):
 
         self._pose(step, Terms(reaction=self.reaction, tau=self.tau), increment, lag=self._mean_change)
         self._linear.linearize(increment)
-        self._linear.correct(increment, step.usual_dt, tolerance)
+        # z changes little in a step. The tolerance is relative to the whole increment, as in `implicit`.
+        self._linear.correct(increment, step.usual_dt, tolerance, Guess(self._mean_change, self._increment_size(step)))
+
+    def _increment_size(self, step: Step) -> float:
+        grid, d = self.coarse.grid, self._d_coarse
+        grid.mass.mult(d, self._work)
+        self._work.scale(self.coarse.sigma(step.dt))
+        grid.stiffness.multAdd(d, self._work, self._work)
+        return math.sqrt(abs(d.dot(self._work)))
 
     def accept(self) -> None:
         self._u_coarse.axpy(1, self._d_coarse)

@@ -15,7 +15,7 @@ from firedrake.petsc import PETSc
 from ..case.schema import ACCELERATORS
 from ..errors import InputError, suggestion
 
-_MAX_BACKTRACKS = 12
+_MAX_TRIALS = 12
 
 
 class Accelerator:
@@ -121,16 +121,19 @@ class Accelerator:
 
 
 def _descend(snes: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec, step: PETSc.Vec, slope: float) -> float:
-    """Shorten the step until the functional falls. Returns its length.
+    """Stretch or shorten the step until the functional falls well. Returns its length.
 
     The fall is the trapezoid rule on the slopes, which unlike a difference of values survives rounding.
     """
     length, taken = 1.0, 0.0
-    for _ in range(_MAX_BACKTRACKS):
+    for _ in range(_MAX_TRIALS):
         x.axpy(length - taken, step)
         taken = length
         snes.computeFunction(x, residual)
         new_slope = residual.dot(step)
+        if new_slope < 0.9 * slope and length >= 1:  # no valley floor in sight, as beside a saddle
+            length *= 3
+            continue
         if new_slope <= -slope:
             break
         length *= max(0.1, slope / (slope - new_slope)) if math.isfinite(new_slope) and slope < 0 else 0.25

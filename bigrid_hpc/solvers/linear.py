@@ -1,5 +1,7 @@
 """The linear correction: one Newton step of a step equation, by a KSP."""
 
+from typing import NamedTuple
+
 from firedrake.petsc import PETSc
 
 from ..case.schema import Solver
@@ -9,6 +11,14 @@ from .equation import StepEquation, StepFailure
 from .multigrid import Multigrid
 
 _INDEFINITE = (PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT, PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_PC)
+_NO_FLOOR = 1e-150
+
+
+class Guess(NamedTuple):
+    """An increment nearer the result than the point of linearisation, and its norm in σM + A."""
+
+    increment: PETSc.Vec
+    size: float
 
 
 def reason_name(reasons: type, code: int) -> str:
@@ -23,8 +33,8 @@ class LinearCorrection:
         self.ksp = PETSc.KSP().create(equation.grid.comm)
         self.ksp.setOptionsPrefix("fine_")
         self.ksp.setOperators(equation.jacobian, equation.grid.stiffness)
-        self._given = {name for name in ("ksp_type", "ksp_rtol") if PETSc.Options("fine_").hasName(name)}
-        options = {"ksp_type": "cg", "ksp_max_it": settings.max_iterations, "ksp_atol": 1e-150}
+        self._given = {name for name in ("ksp_type", "ksp_rtol", "ksp_atol") if PETSc.Options("fine_").hasName(name)}
+        options = {"ksp_type": "cg", "ksp_max_it": settings.max_iterations, "ksp_atol": _NO_FLOOR}
         with defaults(options if "ksp_type" in self._given else {**options, "ksp_norm_type": "natural"}, "fine_"):
             self.ksp.setFromOptions()
         self.multigrid = Multigrid(self.ksp, equation.jacobian, equation.grid, equation.boundary.tags, is_fine=True)
@@ -36,11 +46,17 @@ class LinearCorrection:
         self.equation.residual(increment, self.residual)
 
     @phase("fine_solve")
-    def correct(self, increment: PETSc.Vec, usual_dt: float, tolerance: float) -> None:
+    def correct(self, increment: PETSc.Vec, usual_dt: float, tolerance: float, guess: Guess | None = None) -> None:
         """From the last `linearize`. A step cut short to land on a time keeps `usual_dt`'s preconditioner."""
         self.multigrid.prepare(self.equation.sigma(usual_dt, self._shift))
         if "ksp_rtol" not in self._given:
             self.ksp.setTolerances(rtol=tolerance)
+        if guess:
+            self.update.waxpy(-1, guess.increment, increment)
+            self.equation.boundary.clear(self.update)
+            if not self._given:
+                self.ksp.setTolerances(atol=max(tolerance * guess.size, _NO_FLOOR))
+        self.ksp.setInitialGuessNonzero(guess is not None)
         reason = self._solve()
         if reason in _INDEFINITE and "ksp_type" not in self._given:
             self._switch_to("minres" if reason == _INDEFINITE[0] else "gmres", PETSc.KSP.NormType.PRECONDITIONED)

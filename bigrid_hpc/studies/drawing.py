@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter
+from matplotlib.ticker import LogFormatterSciNotation
 
 from ..output.files import writing
 from .raster import Raster
@@ -53,7 +53,7 @@ def plot_curves(axes: Any, title: str, curves: Curves) -> None:
     axes.set(title=title, xlabel=curves.x_label, ylabel=curves.y_label)
     axes.set(**{f"{axis}scale": "log" for axis in curves.log})
     if "x" in curves.log:
-        axes.xaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.3)))
+        axes.xaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(1, 0.2)))
     else:
         axes.locator_params(axis="x", nbins=6)
     axes.grid(alpha=0.3)

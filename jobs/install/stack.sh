@@ -10,7 +10,7 @@ PATH=$(dirname "$python"):$PATH
 
 # A wheel is only valid for the Python, MPI and PETSc that it was linked against.
 fingerprint=$({
-  grep -E '^(petsc|petsc4py|firedrake|libsupermesh|mpi4py|h5py)==' "$here/constraints.txt"
+  grep -E '^(petsc|petsc4py|firedrake|libsupermesh|mpi4py|h5py)==' "$here/constraints.txt" | LC_ALL=C sort
   "$python" -c 'import sys, sysconfig; print(sys.version_info[:2], sysconfig.get_platform())'
   mpicc -show
   echo "${PETSC_DIR:-} ${PETSC_ARCH:-} ${PETSC_CONFIGURE_OPTIONS:-}"

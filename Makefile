@@ -1,0 +1,32 @@
+export PATH := $(CURDIR)/.venv/bin:$(PATH)
+export OMP_NUM_THREADS = 1
+# Open MPI refuses root, as in containers, and more ranks than cores, as in the tests.
+export OMPI_ALLOW_RUN_AS_ROOT = 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
+export OMPI_MCA_rmaps_base_oversubscribe = 1
+export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
+
+.PHONY: run install test lint benchmark
+
+run: install
+	mpirun -n 2 bigrid run circle --resume
+
+install: .venv/installed
+
+.venv/installed: setup.cfg jobs/install/constraints.txt
+	@PATH="$${PATH#*:}" jobs/install/install.sh
+	@touch $@
+
+lint: install
+	ruff check .
+	ruff format --check .
+	mypy
+
+test: lint
+	@jobs/install/system.sh slurm || echo "The SLURM tests will be skipped."
+	pytest -q tests/serial
+	for ranks in 1 2 3; do timeout 900 mpirun -n $$ranks pytest -q --with-mpi tests/parallel || exit; done
+
+benchmark: install
+	@jobs/install/peers.sh
+	python jobs/benchmarks/run.py $(ONLY)

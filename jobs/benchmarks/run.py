@@ -1,0 +1,27 @@
+"""Runs the benchmarks of docs/performance.md, each into results/benchmarks/NAME/report.md.
+
+usage: python jobs/benchmarks/run.py [NAME...]
+"""
+
+import sys
+from pathlib import Path
+
+import growth
+import speed
+
+from bigrid_hpc.studies.report import Report
+
+BENCHMARKS = {
+    benchmark.__name__: benchmark
+    for benchmark in (
+        *(speed.circle, speed.peers, speed.loop, speed.paper),
+        *(growth.size, growth.ranks, growth.iterations, growth.supermesh, growth.communication, growth.endurance),
+    )
+}
+
+if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
+    sys.exit(f"unknown benchmark {', '.join(unknown)}. Choose from: {', '.join(BENCHMARKS)}.")
+for name in sys.argv[1:] or BENCHMARKS:
+    report = Report(Path("results/benchmarks") / name, name)
+    report.text(BENCHMARKS[name].__doc__ or "")
+    BENCHMARKS[name](report)

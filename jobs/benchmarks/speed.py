@@ -1,0 +1,107 @@
+"""Speed beside the peers, and beside our own one-grid schemes."""
+
+import functools
+import statistics
+
+import launch
+from problems import PROBLEMS
+
+from bigrid_hpc.studies.drawing import Curves
+from bigrid_hpc.studies.report import Report
+
+_OUR_SCHEMES = ("bigrid", "extrapolated", "midpoint")
+#: (cells, steps) for the finite element solvers, and cells for py-pde.
+_LADDERS = {
+    "circle": ([(80, 50), (96, 60), (128, 80)], [256, 400]),
+    "separation": ([(32, 20), (48, 40), (64, 80)], [128, 256]),
+    "sphere": ([(16, 10), (20, 14), (24, 20)], [48, 96]),
+}
+#: A solver climbs no further once a run has taken this many seconds.
+_PATIENCE = 60
+
+
+def peers(report: Report) -> None:
+    """Error against whole-process time, on one rank."""
+    panels = {}
+    for name, (ladder, grids) in _LADDERS.items():
+        solvers = {
+            **{scheme: (functools.partial(_with_scheme, scheme, name), ladder) for scheme in _OUR_SCHEMES},
+            "stock Firedrake": (functools.partial(launch.stock, name), ladder),
+            "FreeFem++": (functools.partial(launch.freefem, name), ladder),
+            "py-pde": (functools.partial(launch.py_pde, name), [(cells,) for cells in grids]),
+        }
+        launch.ours(name, *ladder[0], take=2)  # warms the compile caches
+        launch.stock(name, *ladder[0], take=2)
+        rows, lines = [], {}
+        for solver, (run, rungs) in solvers.items():
+            results = []
+            for rung in rungs:
+                if (results and results[-1].wall > _PATIENCE) or not (result := run(*rung)):
+                    break
+                results.append(result)
+                rows.append(
+                    (solver, " / ".join(map(str, rung)), f"{result.error(name):+.3%}", result.wall, result.per_step)
+                )
+            if results:
+                lines[solver] = [result.wall for result in results], [abs(result.error(name)) for result in results]
+        report.text(f"{name}: the error in its {PROBLEMS[name].quantity}")
+        report.table(("solver", "cells / steps", "error", "wall seconds", "seconds per step"), rows)
+        panels[name] = Curves("wall seconds", "relative error", lines, log="xy")
+    report.curves("error-against-time.png", panels)
+
+
+def _with_scheme(scheme: str, name: str, cells: int, steps: int) -> launch.Result:
+    return launch.ours(name, cells, steps, f"time.scheme={scheme}")
+
+
+def circle(report: Report) -> None:
+    """The built-in case, with all its output, against stock Firedrake; and the benchmark's two checks."""
+    launch.bigrid("circle", "time.end=0.001")
+    launch.stock("circle", 32, 80, take=2)
+    runs, baselines = [], []
+    for _ in range(2):  # interleaved, since a shared machine drifts
+        runs += [launch.bigrid("circle") for _ in range(3)]
+        baselines.append(launch.stock("circle", 128, 80))
+    wall, baseline = (statistics.median(result.wall for result in results) for results in (runs, baselines))
+    rows = [
+        ("stock Firedrake, 128² cells, 80 steps", baselines[0], baseline),
+        ("bigrid run circle", runs[0], wall),
+        ("with the step halved", launch.bigrid("circle", "time.step=2.5e-4"), None),
+        ("with the mesh a quarter finer", launch.bigrid("circle", "mesh.cells=160"), None),
+    ]
+    report.table(("run", "error", "median wall seconds"), [(n, f"{r.error('circle'):+.3%}", s) for n, r, s in rows])
+    report.text(f"Ratio: {baseline / wall:.1f}")
+    typical = min(runs, key=lambda result: abs(result.wall - wall))
+    phases = typical.summary["seconds_by_phase"]
+    report.table(("phase", "seconds"), [("start-up and exit", typical.wall - sum(phases.values())), *phases.items()])
+
+
+def loop(report: Report) -> None:
+    """Seconds per step at a million unknowns, on the same mesh and steps, leaving out the first step."""
+    rows = []
+    for name, cells, steps, take in (("circle", 512, 80, 5), ("sphere", 52, 20, 3)):
+        mine, theirs = launch.ours(name, cells, steps, take=take), launch.stock(name, cells, steps, take)
+        unknowns, memory = mine.summary["unknowns"]["fine"], mine.summary["peak_memory_bytes"]["total"] / 1e9
+        gap = f"{mine.value / theirs.value - 1:.1e}"
+        rows.append(
+            (name, unknowns, take, mine.per_step, theirs.per_step, theirs.per_step / mine.per_step, gap, memory)
+        )
+    report.table(("problem", "unknowns", "steps", "bigrid", "stock", "ratio", "volumes differ by", "our GB"), rows)
+
+
+def paper(report: Report) -> None:
+    """Scheme 4.2 against `implicit` on the paper's set-up, both with Anderson at the default tolerance."""
+    case = {
+        "model": {"epsilon": 0.03},
+        "mesh": {"cells": 40},
+        "initial": {"u": "cos(4 * pi * x) * cos(4 * pi * y)"},
+        "time": {"step": 7e-3, "end": 0.21},
+        "output": {"fields": False, "checkpoints": False},
+    }
+    rows = []
+    for cells, ratio in ((40, 2), (160, 4), (320, 8)):
+        settings = f"mesh.cells={cells}", f"coarse.ratio={ratio}"
+        full, split = (launch.bigrid(case, *settings, f"time.scheme={s}") for s in ("implicit", "bigrid-linearized"))
+        iterations = [run.summary["work"]["fine_iterations"] / 30 for run in (full, split)]
+        rows.append((cells, cells // ratio, full.per_step, split.per_step, full.per_step / split.per_step, *iterations))
+    report.table(("cells", "coarse", "implicit", "4.2", "ratio", "Anderson iterations", "4.2's CG iterations"), rows)

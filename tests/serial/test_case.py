@@ -1,0 +1,141 @@
+import subprocess
+import sys
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from bigrid_hpc import InputError, load_case
+from bigrid_hpc.case.catalogue import examples
+from bigrid_hpc.case.reading import parse_override
+from bigrid_hpc.case.schema import Case
+from bigrid_hpc.case.values import seconds
+
+CLEAN = """# ε is small
+[model]
+epsilon = 1.0
+[mesh]
+cells = [8, 8]
+[initial]
+u = "x^2"
+[time]
+end = 2.0
+scheme = "semi-implicit"
+"""
+KEYS = [
+    f"{section}.{key}"
+    for section, field in Case.model_fields.items()
+    for key in getattr(field.annotation, "model_fields", ["name"])
+]
+
+
+def load(tmp_path, content):
+    (path := tmp_path / "case.toml").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return load_case(path)
+
+
+@pytest.mark.parametrize(
+    "variant",
+    [
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.encode("utf-16"),
+        CLEAN.encode("utf-16-be"),
+        CLEAN.encode("cp1253"),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("semi-implicit", " Semi_Implicit"),
+        CLEAN.replace("[mesh]", "[Mesh]").replace("epsilon", "Epsilon"),
+        CLEAN.replace(".0", "").replace("[8, 8]", "[8.0, 8]"),
+        CLEAN.replace("2.0", '"2 * epsilon^2"'),
+    ],
+    ids=range(9),
+)
+def test_other_spellings_give_the_clean_case(variant, tmp_path):
+    assert load(tmp_path, variant).model_dump() == load(tmp_path, CLEAN).model_dump()
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ("model.epsilom=1", "unknown key 'model.epsilom'. Did you mean 'epsilon'"),
+        ("modle.epsilon=1", "Did you mean 'model'"),
+        ("mesh.epsilon=1", r"belongs under \[model\]"),
+        ("time.stpe=", "Did you mean 'step'"),
+        ("model.epsilon=", "model.epsilon is missing"),
+        ("model.epsilon=0", "model.epsilon should be positive"),
+        ("model.epsilon=nan", "finite number"),
+        ("model.epsilon=true", "expected a number"),
+        ("model.epsilon=x", "must be a constant"),
+        ("model=3", "must be a section"),
+        ("model.potential=u+x", "model.potential: the formula depends on x"),
+        ("mesh.cells=[8.5,8]", "whole number"),
+        ("mesh.cells=[8,8,8]", "needs 2 entries in cells"),
+        ("mesh.degree=9", "at most 6"),
+        ("mesh.radii=[1,2]", "Remove radii"),
+        ("mesh.file=absent.msh", "absent.msh does not exist"),
+        ("mesh.periodic=z", "no z direction"),
+        ("coarse.degree=3", "exceeds mesh.degree"),
+        ("initial.u=z", "two-dimensional"),
+        ("initial.u=", "initial field is missing"),
+        ("parameters.pi=3", "reserved"),
+        ("parameters.r0=r0", "in a circle"),
+        ("time.scheme=implict", "Did you mean 'implicit'"),
+        ("time.step=1e-20", "over 1e10 steps"),
+        ("output.checkpoint_every=soon", "not a positive wall time"),
+        ("output.integrals.energy=u", "cannot name a new history column"),
+        ("output.probes.p=[1]", "needs 2 coordinates"),
+        ("version=2", "Upgrade"),
+    ],
+)
+def test_mistakes_are_named(change, message):
+    with pytest.raises(InputError, match=message):
+        load_case("circle", dict([parse_override(change)]))
+
+
+def test_broken_toml_shows_its_line(tmp_path):
+    with pytest.raises(InputError, match="The line is: 'u = x.2'"):
+        load(tmp_path, CLEAN.replace('"x^2"', "x^2"))
+
+
+@settings(max_examples=500)
+@given(
+    st.sampled_from(KEYS),
+    st.recursive(
+        st.booleans() | st.integers() | st.floats() | st.text(max_size=4),
+        lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=2), inner, max_size=2),
+        max_leaves=4,
+    ),
+)
+def test_any_value_is_accepted_or_refused_in_one_line(key, value):
+    try:
+        case = load_case("circle", {key: value})
+    except InputError as refusal:
+        assert "\n" not in str(refusal)
+    else:
+        assert load_case(case).model_dump() == case.model_dump()
+
+
+def test_paths_are_relative_to_the_case(tmp_path):
+    (tmp_path / "plate.msh").touch()
+    assert load(tmp_path, CLEAN.replace("cells = [8, 8]", 'file = "plate.msh"')).mesh.file == str(
+        tmp_path / "plate.msh"
+    )
+
+
+def test_wall_times():
+    texts = ("90s", "15min", "1.5 hours", "30", "2:30", "23:50:00", "1-12", "2-00:00:01")
+    assert [seconds(text) for text in texts] == [90, 900, 5400, 1800, 150, 85800, 129600, 172801]
+
+
+def test_reading_cases_and_help_leave_firedrake_alone():
+    script = f"""
+import sys, bigrid_hpc
+from bigrid_hpc.cli.main import main
+ends = [bigrid_hpc.load_case(name).time.end for name in {list(examples())}]
+assert main(["examples"]) == main(["examples", "circle"]) == 0 and main(["run", "circle", "--set", "time.end=0"]) == 2
+try:
+    main(["run", "--help"])
+except SystemExit:
+    print(len(ends), "firedrake" in sys.modules)
+"""
+    output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    assert output.splitlines()[-1] == f"{len(examples())} False"

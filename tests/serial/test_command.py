@@ -1,0 +1,155 @@
+import csv
+import os
+import pty
+import shutil
+import sys
+
+import numpy as np
+import pytest
+from commands import ROOT, SMALL, bigrid, finish, launch, summary
+from PIL import Image
+
+from bigrid_hpc import read_history
+
+
+@pytest.fixture(scope="module")
+def circle(tmp_path_factory):
+    place = tmp_path_factory.mktemp("circle")
+    output, errors = bigrid("run", "circle", "--", "-log_view", ranks=2, cwd=place)
+    return place / "results/circle", output, errors
+
+
+def test_the_circle_benchmark(circle):
+    folder, output, errors = circle
+    assert read_history(folder)["volume"][-1] == pytest.approx(0.1338201, rel=2e-3)
+    assert output.count("Results are in results/circle") == 1
+    assert "\x1b" not in output
+    assert "Event Stage" in output and ": fine_solve" in output
+    assert errors == ""
+    assert summary(folder)["ranks"] == 2
+    assert summary(folder)["work"]["fine_preconditioner_setups"] == 1
+
+
+def test_the_circle_through_a_supermesh(tmp_path):
+    bigrid("run", "circle", "--set", "coarse.cells=[37, 41]", "--out", tmp_path, ranks=2)
+    assert read_history(tmp_path)["volume"][-1] == pytest.approx(0.1338201, rel=2e-3)
+
+
+def test_a_terminal_gets_a_bar(tmp_path):
+    reader, terminal = pty.openpty()
+    process = launch(
+        "run", *SMALL, "--out", tmp_path, stdout=terminal, ranks=2, env=os.environ | {"TERM": "xterm", "COLUMNS": "120"}
+    )
+    os.close(terminal)
+    shown = b""
+    while b"Results" not in shown:
+        shown += os.read(reader, 4096)
+    finish(process)
+    os.close(reader)
+    assert b"left" in shown and "━".encode() in shown
+
+
+def test_pictures(circle, tmp_path):
+    """The red area of each frame must shrink as the volume does."""
+    folder = circle[0]
+    bigrid("plot", folder, "--out", tmp_path)
+    red = []
+    with Image.open(tmp_path / "animation.gif") as animation:
+        assert animation.n_frames == 9
+        for frame in (0, 8):
+            animation.seek(frame)
+            pixels = np.asarray(animation.convert("RGB"), dtype=int)[:, : int(0.8 * animation.width)]
+            red.append(np.sum(pixels[..., 0] > pixels[..., 2] + 20))
+    assert red[1] / red[0] == pytest.approx(0.1338 / 0.3854, rel=0.1)
+
+
+def test_pictures_of_a_solid_beside_another_run(circle, tmp_path):
+    bigrid("run", "sphere", "--set=mesh.cells=6", "--set=model.epsilon=0.15", "--out", tmp_path / "ball")
+    output, _ = bigrid("plot", tmp_path / "ball", circle[0], "--slice", "y=0", "--no-animation")
+    assert [Image.open(line).width > 500 for line in output.splitlines()] == [True, True]
+    assert "misses the mesh" in bigrid("plot", tmp_path / "ball", "--slice", "x=3", code=2)[1]
+
+
+@pytest.mark.parametrize(
+    ("words", "ranks", "message"),
+    [
+        (("run", "cirlce"), 3, "Did you mean 'circle'"),
+        (("run", "circle", "-fine_ksp_monitor"), 2, "PETSc options go after --"),
+        (("run", "circle", "--set=mesh.cells=200000"), 2, "unknowns need about"),
+        (("run", *SMALL, "--set=boundary.north=1"), 3, "no such boundary"),
+        (("run", *SMALL, "--out=/dev/null/results"), 2, "cannot write /dev/null/results"),
+        (("plot", "."), 1, "Give the folder of a run"),
+    ],
+)
+def test_bad_input_gets_one_message(words, ranks, message, tmp_path):
+    _, errors = bigrid(*words, ranks=ranks, code=2, cwd=tmp_path)
+    assert errors.count("error") == errors.count(message) == 1
+
+
+def test_a_blow_up_exits_3(tmp_path):
+    unstable = ("--set=time.scheme=semi-implicit", "--set=time.step=0.05", "--set=time.end=5")
+    _, errors = bigrid("run", *SMALL, *unstable, "--out", tmp_path, "--", "-fine_ksp_typ", "cg", ranks=2, code=3)
+    for message in ("stability limit", "not used the option fine_ksp_typ.", "the energy rose", "blew up"):
+        assert errors.count(message) == 1
+
+
+def test_check_solves_nothing(tmp_path):
+    output, errors = bigrid("check", "circle", "--set=mesh.cells=32", cwd=tmp_path)
+    assert "4,225 unknowns" in output and "289 unknowns, nested" in output and "GB" in output
+    assert "does not resolve" in errors
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_weak_scaling_marks_oversubscription(tmp_path):
+    crowd = len(os.sched_getaffinity(0)) + 1
+    if crowd > 9:
+        pytest.skip("oversubscribing this machine would take too many ranks")
+    bigrid("scaling", "weak", *SMALL, "--ranks", f"1,{crowd}", "--steps", 3, "--out", tmp_path)
+    with (tmp_path / "scaling.csv").open() as stream:
+        one, many = csv.DictReader(stream)
+    assert int(many["unknowns"]) / int(one["unknowns"]) == pytest.approx(crowd, rel=0.15)
+    assert (one["oversubscribed"], one["speedup"], many["oversubscribed"], many["speedup"]) == (
+        "False",
+        "1.0",
+        "True",
+        "",
+    )
+
+
+def test_pfhub_nucleation(tmp_path):
+    bigrid("verify", "pfhub8", "--quick", "--out", tmp_path, ranks=2)
+    small, large = (np.genfromtxt(tmp_path / f"radius-{r}.csv", delimiter=",", names=True) for r in ("4.95", "5.05"))
+    assert large.dtype.names == ("time", "fraction", "energy")
+    assert abs(small["fraction"][-1]) < 1e-6
+    assert np.interp([100, 200], large["time"], large["fraction"]) == pytest.approx([0.015383, 0.096233], rel=0.02)
+
+
+def test_pfhub_manufactured_solution(tmp_path):
+    bigrid("verify", "pfhub7", "--quick", "--out", tmp_path, ranks=2)
+    for name, column, order in (("space", "mesh_size", 3), ("time", "time_step", 2)):
+        rows = np.genfromtxt(tmp_path / f"{name}.csv", delimiter=",", names=True)
+        assert np.polyfit(np.log(rows[column]), np.log(rows["L2_error"]), 1)[0] == pytest.approx(order, abs=0.2)
+
+
+def test_the_papers_claims_are_all_judged(tmp_path):
+    bigrid("verify", "paper", "--quick", "--out", tmp_path)
+    with (tmp_path / "verdicts.csv").open() as stream:
+        verdicts = list(csv.DictReader(stream))
+    assert len({row["experiment"] for row in verdicts}) == 9
+    assert {row["verdict"] for row in verdicts} == {"reproduced", "explained"}
+
+
+def test_a_wheel_runs_outside_the_checkout(tmp_path):
+    source = tmp_path / "source"
+    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "results", "*.egg-info", "build"))
+    install = ("install", "--no-deps", "--no-index", "--no-build-isolation", "--target", tmp_path / "site", source)
+    finish(launch(*install, program=(sys.executable, "-m", "pip")))
+    shutil.rmtree(source)
+    options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path / "site")}}
+    where = launch("import bigrid_hpc; print(bigrid_hpc.__file__)", program=(sys.executable, "-c"), **options)
+    assert finish(where)[0].startswith(str(tmp_path))
+    bigrid("run", "annulus", "--set=time.end=0.01", ranks=2, **options)
+    assert summary(tmp_path / "results/annulus")["status"] == "finished"
+
+    (tmp_path / "site/firedrake.py").write_text("raise ModuleNotFoundError('No module named firedrake')")
+    assert "run `make install`" in bigrid("run", "circle", code=2, **options)[1]

@@ -1,0 +1,142 @@
+"""The job scripts under a real, private SLURM on the loopback interface."""
+
+import contextlib
+import csv
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+from commands import ROOT, SMALL, bigrid, rows_written, summary, wait_until
+
+from bigrid_hpc import read_history
+
+SEARCH_PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"], "/usr/sbin"])
+DAEMONS = [shutil.which(name, path=SEARCH_PATH) for name in ("munged", "slurmctld", "slurmd")]
+pytestmark = [
+    pytest.mark.skipif(not all(DAEMONS), reason="SLURM is not installed: it needs Debian's slurm-wlm and munge"),
+    pytest.mark.skipif(os.geteuid() != 0, reason="a private SLURM can only be started by root"),
+]
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def configuration(place):
+    host = socket.gethostname().partition(".")[0]
+    return f"""
+ClusterName=test
+SlurmctldHost={host}(127.0.0.1)
+SlurmctldPort={free_port()}
+SlurmdPort={free_port()}
+CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
+AuthInfo=socket={place}/munge.socket,cred_expire=10
+SlurmUser=root
+StateSaveLocation={place}/state
+SlurmdSpoolDir={place}/spool
+SlurmctldPidFile={place}/slurmctld.pid
+SlurmdPidFile={place}/slurmd.pid
+ProctrackType=proctrack/linuxproc
+TaskPlugin=task/none
+MpiDefault=pmix
+MailProg=/bin/true
+SelectType=select/cons_tres
+SchedulerParameters=sched_interval=1,batch_sched_delay=0,sched_min_interval=0
+SlurmdParameters=config_overrides
+NodeName={host} NodeAddr=127.0.0.1 CPUs=2
+PartitionName=all Nodes=ALL Default=YES State=UP
+"""
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    """The environment that reaches it."""
+    with tempfile.TemporaryDirectory() as name, contextlib.ExitStack() as running:
+        place = Path(name)
+        place.chmod(0o755)
+        (place / "slurm.conf").write_text(configuration(place))
+        (place / "munge.key").write_bytes(os.urandom(128))
+        (place / "munge.key").chmod(0o600)
+        environment = os.environ | {"SLURM_CONF": f"{place}/slurm.conf", "PATH": SEARCH_PATH}
+        environment |= {"BIGRID_CACHE": f"{place}/shared", "BIGRID_NODE_CACHE": f"{place}/node"}
+        munge = [
+            f"--{kind}={place}/munge.{kind.partition('-')[0]}"
+            for kind in ("socket", "key-file", "pid-file", "seed-file")
+        ]
+        for program, arguments in zip(DAEMONS, (["--foreground", "--force", *munge], ["-D"], ["-D"]), strict=True):
+            log = running.enter_context((place / f"{Path(program).name}.log").open("w"))
+            daemon = running.enter_context(
+                subprocess.Popen([program, *arguments], env=environment, stdout=log, stderr=log)
+            )
+            running.callback(daemon.terminate)
+            wait_until((place / "munge.socket").exists, timeout=20)
+        wait_until(lambda: slurm(environment, "sinfo", "-h", "-o", "%t") == "idle", timeout=60, pause=0.3)
+        yield environment
+        slurm(environment, "scancel", "--partition=all")
+        drain(environment)
+
+
+def slurm(environment, *words, **options):
+    return subprocess.run(
+        list(map(str, words)), env=environment, capture_output=True, text=True, **options
+    ).stdout.strip()
+
+
+def submit(cluster, place, script, *words, limit="10"):
+    return slurm(
+        cluster, "sbatch", "--parsable", "-n2", "-t", limit, ROOT / "jobs/slurm" / script, *words, cwd=place, check=True
+    )
+
+
+def drain(cluster):
+    wait_until(lambda: not slurm(cluster, "squeue", "-h"), timeout=250, pause=0.5)
+
+
+def scaling_rows(folder):
+    with (folder / "scaling.csv").open() as stream:
+        return list(csv.DictReader(stream))
+
+
+def test_a_signalled_job_requeues_and_finishes(cluster, tmp_path):
+    out = tmp_path / "a run; with $odd 'name'"
+    job = submit(cluster, tmp_path, "requeue.sbatch", *SMALL, "--set=time.step=4e-5", "--out", out)
+    wait_until(lambda: rows_written(out) > 10)
+    slurm(cluster, "scancel", "--signal=USR1", job, check=True)
+    drain(cluster)
+    log = (tmp_path / f"slurm-{job}.out").read_text()
+    assert "stopped (SIGUSR1)" in log and "finished (end time)" in log, log
+    assert "Restarts=1" in slurm(cluster, "scontrol", "show", "job", job)
+    assert summary(out)["ranks"] == 2
+    assert list(read_history(out)["step"]) == list(range(1001))
+    assert any(Path(cluster["BIGRID_CACHE"]).glob("kernels-*.tar"))
+
+
+def test_a_job_stops_by_itself_before_its_time_limit(cluster, tmp_path):
+    submit(cluster, tmp_path, "run.sbatch", *SMALL, "--set=time.step=1e-9", "--out", tmp_path, limit="1")
+    drain(cluster)
+    assert (summary(tmp_path)["status"], summary(tmp_path)["reason"]) == ("stopped", "wall time")
+
+
+def test_a_submitted_study_is_reported(cluster, tmp_path):
+    out = tmp_path / "a study; with $odd 'name'"
+    bigrid("scaling", "strong", *SMALL, "--submit", "--sbatch=--time=5", "--steps=3", "--out", out, env=cluster)
+    drain(cluster)
+    one, two = scaling_rows(out)
+    assert (one["ranks"], two["ranks"]) == ("1", "2")
+    assert float(one["energy"]) == pytest.approx(float(two["energy"]), rel=1e-8)
+    assert (out / "scaling.png").exists()
+
+
+@pytest.mark.parametrize(("kind", "growth"), [("strong", 1), ("weak", 2)])
+def test_a_study_within_one_job(kind, growth, cluster, tmp_path):
+    submit(cluster, tmp_path, f"{kind}-scaling.sbatch", *SMALL, "--steps=3")
+    drain(cluster)
+    one, two = scaling_rows(tmp_path / f"results/circle-{kind}")
+    assert int(two["unknowns"]) / int(one["unknowns"]) == pytest.approx(growth, rel=0.15)
