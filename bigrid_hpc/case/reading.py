@@ -17,6 +17,11 @@ from .schema import CASE_VERSION, Case, Section
 
 MAX_BYTES = 1 << 20
 _NAMED_BY_USER = ("parameters", "boundary", "petsc", "integrals", "probes")
+_ALTERNATIVES = (
+    {"mesh.cells", "mesh.spacing"},
+    {"coarse.ratio", "coarse.cells", "coarse.spacing", "coarse.file"},
+    {"initial.u", "initial.checkpoint"},
+)
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -134,18 +139,14 @@ def _override(data: dict[str, Any], key: str, value: Any) -> None:
         table.pop(name, None)
         return
     # A new way to give the mesh or the field replaces the file's way.
-    for group in _ALTERNATIVES.get(tuple(map(_canonical, sections)), ()):
-        for rival in group if name in group else ():
-            table.pop(rival, None)
+    for group in _ALTERNATIVES:
+        for rival in group if _canonical(key) in group else ():
+            table.pop(rival.partition(".")[2], None)
+    if _canonical(key) == "mesh.file" and table.pop("shape", None):
+        for shape_key in ("size", "origin", "radius", "radii", "cells", "spacing", "element"):
+            table.pop(shape_key, None)
     is_path = name in ("file", "checkpoint") and not named_by_user and isinstance(value, str | Path)
     table[name] = str(Path(value).expanduser().absolute()) if is_path else value
-
-
-_ALTERNATIVES = {
-    ("mesh",): [("cells", "spacing")],
-    ("coarse",): [("ratio", "cells", "spacing", "file")],
-    ("initial",): [("u", "checkpoint")],
-}
 
 
 def _scope(data: Mapping[str, Any]) -> Scope:

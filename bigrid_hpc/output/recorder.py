@@ -67,9 +67,13 @@ class Recorder:
     @phase("checkpoint")
     def checkpoint(self) -> None:
         if self._stepper.record.step != self._saved_step:
-            self._on_root(lambda: (self._history.sync(), self._series.sync()))
+            self._on_root(self._sync)
             self._folder.save(self._stepper)
         self._saved_step, self._saved_at = self._stepper.record.step, time.monotonic()
+
+    def _sync(self) -> None:
+        self._history.sync()
+        self._series.sync()
 
     def _on_root(self, work: Callable[[], Any]) -> None:
         with together(self._comm):

@@ -35,8 +35,10 @@ def linear_subcells(element: Lagrange) -> np.ndarray:
     else:
         corners = _SQUARE if dimension == 2 else [(*corner, z) for z in (0, 1) for corner in _SQUARE]
         lattice = origins[:, None] + np.array(corners)
-    # The nodes crowd towards the walls, but keep the lattice's order.
-    return np.linalg.norm(lattice[:, :, None] / degree - element.nodes, axis=3).argmin(axis=2)
+    # The nodes crowd towards the walls. Spread them as their spacing along an edge says, and match.
+    along_edge = np.sort(element.nodes[np.abs(element.nodes[:, 1:]).max(axis=1) < 1e-12, 0])
+    spread = np.interp(element.nodes, along_edge, np.arange(degree + 1))
+    return np.linalg.norm(lattice[:, :, None] - spread, axis=3).argmin(axis=2)
 
 
 class VtuWriter:

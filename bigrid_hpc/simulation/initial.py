@@ -30,13 +30,18 @@ class InitialField:
 
     def on(self, grid: Grid) -> PETSc.Vec | None:
         """None where the field is UFL on another mesh, so that only a projection can move it."""
+        is_portable = isinstance(self.field, Stored | sympy.Expr)
+        return self._values(grid) if is_portable or grid.mesh is self.home.mesh else None
+
+    def at_home(self) -> PETSc.Vec:
+        return self._values(self.home)
+
+    def _values(self, grid: Grid) -> PETSc.Vec:
         if isinstance(self.field, Stored):
             values = self.field.on(grid)
-        elif isinstance(self.field, sympy.Expr) or grid.mesh is self.home.mesh:
+        else:
             values = grid.vector()
             values.array[:] = NodalValues(self.field, grid, "the initial field").checked_at(0.0)
-        else:
-            return None
         if self.noise:
             values.array[:] += self.noise * uniform_noise(grid, self.seed)
         return values

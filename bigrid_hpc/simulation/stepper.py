@@ -61,7 +61,8 @@ class Stepper:
         self.model, self.stepping, self.grid = model, stepping, start.home
         self._options = petsc_text(options)
         self._used_options: set[str] = set()
-        self.u, self._diffusion, self._increment = start.on(self.grid), self.grid.vector(), self.grid.vector()
+        self.u = start.at_home()
+        self._diffusion, self._increment = self.grid.vector(), self.grid.vector()
         with inserted(self._options, used=self._used_options):
             equation = StepEquation(model, self.grid, settings.quadrature_degree)
             self.scheme = scheme_class(stepping.scheme)(Workshop(equation, transfer, settings, stepping.stabilization))
@@ -143,7 +144,8 @@ class Stepper:
         self._centre = self.record.mean
         self.record = Record(
             self.record.step + 1, time_next, dt, survey.energy, survey.mean, survey.min, survey.max,
-            *(work[name] - before[name] for name in ("coarse_iterations", "fine_iterations")),
+            work["coarse_iterations"] - before["coarse_iterations"],
+            work["fine_iterations"] - before["fine_iterations"],
             rejected, survey.change / dt,
         )  # fmt: skip
         if self.record.step % _STEPS_BETWEEN_CLEANUPS == 0:

@@ -35,7 +35,7 @@ class ImplicitSolver:
         self._is_ours = given.getString("snes_type", "python") == "python"
         # The paper's iterations have no safeguard, and need φ itself, not one cycle's approximation.
         exact = self._is_ours and given.getString("snes_accelerator_type", settings.accelerator) != "anderson"
-        linear = {"ksp_type": "preonly" if self._is_ours else "minres"}
+        linear: dict[str, object] = {"ksp_type": "preonly" if self._is_ours else "minres"}
         if exact:
             linear = {"ksp_type": "cg", "ksp_rtol": 1e-8, "ksp_atol": 1e-150}
         with defaults(

@@ -35,9 +35,8 @@ class Separation:
         check_fits(grids, comm)
         transfer = build_transfer(grids)
         start = build_initial_field(case, grids, stored_initial_field(case, comm))
-        u, mean = start.on(transfer.fine), transfer.fine.vector()
+        u, mean = start.at_home(), transfer.fine.vector()
         transfer.prolong(start.on(transfer.coarse), mean)
-        assert u is not None
         return cls(transfer, u, mean, u - mean)
 
     @property

@@ -39,7 +39,7 @@ def report_study(folder: Path) -> Report:
         report.text("Oversubscribed runs had more ranks than cores. Their times mean nothing, and give no speed-up.")
     if missing := [str(count) for count, summary in summaries.items() if summary not in finished]:
         report.text(f"Not finished: the runs on {', '.join(missing)} rank(s). See their .log files.")
-    report.csv("scaling.csv", list(rows[0]), [row.values() for row in rows])
+    report.csv("scaling.csv", list(rows[0]), [list(row.values()) for row in rows])
     report.figure("scaling.png", lambda path: _draw(path, rows, list(finished[0]["seconds_by_phase"])))
     return report
 

@@ -51,7 +51,7 @@ def solve(case: Case, comm: Any, stops: tuple[float, ...] = (), may_fail: bool =
         except SolverError as error:
             if not may_fail:
                 raise
-            failure = str(error)
+            failure, seconds = str(error), math.nan
     seconds -= seconds_by_phase(before)["preconditioner"]
     history = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     return Solution(stepper, history, comm.bcast(seconds), failure)

@@ -63,7 +63,8 @@ def least_prolonged_norm(transfer: Transfer, iterations: int = 300) -> float:
 
     mass, operator = _on_arrays(coarse, coarse.mass.mult), _on_arrays(coarse, round_trip)
     vector, previous = uniform_noise(coarse, 0), np.zeros(coarse.owned)
-    diagonal, beside, history = [], [], [math.inf] * 10
+    diagonal: list[float] = []
+    beside, history = [], [math.inf] * 10
     for _ in range(min(iterations, coarse.size)):
         norm = math.sqrt(coarse.comm.allreduce(vector @ mass(vector)))
         if diagonal and norm < 1e-9:

@@ -79,7 +79,7 @@ def _containing(points: np.ndarray, boxes: np.ndarray) -> tuple[np.ndarray, np.n
         tree[0], flat, len(points), found, starts
     ):
         raise RuntimeError("the R-tree refused its input")
-    counts = np.diff(np.frombuffer(ffi.buffer(starts[0], 8 * (len(points) + 1)), np.int64))
+    counts: np.ndarray = np.diff(np.frombuffer(ffi.buffer(starts[0], 8 * (len(points) + 1)), np.int64))
     box = np.frombuffer(ffi.buffer(found[0], 8 * int(counts.sum())), np.int64).copy()
     lib.rtree_free_ids(found[0], len(box))
     lib.rtree_free_offsets(starts[0], len(points) + 1)

@@ -34,7 +34,7 @@ class Problem:
 
 def _seeded_waves() -> tuple[tuple[float, int, int], ...]:
     draw = random.Random(1).random
-    return tuple((0.1 * draw() - 0.05, int(9 * draw()), int(9 * draw())) for _ in range(12))
+    return tuple((0.1 * draw() - 0.05, 1 + int(9 * draw()), 1 + int(9 * draw())) for _ in range(12))
 
 
 # The balls' volumes come from the radial equation. The separation's reference is `midpoint` with

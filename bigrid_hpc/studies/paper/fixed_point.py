@@ -79,6 +79,7 @@ def energy_under_refinement(bench: Bench) -> None:
         panels[f"P{degree}, Δt = {step}"] = Curves("time", "energy", {f"N = {n}": _energy(r) for n, r in runs.items()})
     bench.report.table(("degree", "cells", "unknowns", "Lemaréchal iterations", "Anderson iterations"), rows)
     bench.report.curves("refinement.png", panels)
+    bench.report.text("A curve that parts from the others has found another root of one of its steps.")
     bench.judge(
         "the energy curves converge as the mesh is refined (solved here by Anderson, see above)",
         converges,

@@ -11,6 +11,10 @@ _CHEAP_ITERATIONS = (
     "With 3.9 times fewer coarse unknowns, a speed-up near 4 needs the fine linear solve to cost next to nothing "
     "beside the nonlinear one. Here an Anderson iteration costs little more than a CG iteration, and few are needed."
 )
+_NEARLY_LINEAR = (
+    "At these ε the step is nearly linear, so Anderson solves it in as few iterations as the bi-grid scheme's "
+    "linear solve takes. The coarse step, with the source assembled a second time, is then pure overhead."
+)
 
 
 def _pair(bench: Bench, changes: dict[str, Any]) -> tuple[Solution, Solution]:
@@ -59,4 +63,4 @@ def exact_solution(bench: Bench) -> None:
     bench.report.table(("ε", "τ", "largest error, implicit", "largest error, 4.2", "speed-up", "paper"), rows)
     bench.report.curves("exact.png", panels)
     bench.judge("Scheme 4.2 has `implicit`'s small error", all(row[3] < min(1.1 * row[2], 0.05) for row in rows))
-    bench.judge("it is 3 to 4 times faster", all(row[4] >= row[5] for row in rows), _CHEAP_ITERATIONS)
+    bench.judge("it is 3 to 4 times faster", all(row[4] >= row[5] for row in rows), _NEARLY_LINEAR)

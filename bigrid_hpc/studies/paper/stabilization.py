@@ -23,7 +23,8 @@ _TABLES: list[tuple[str, dict[str, Any], bool, bool]] = [
 
 def _compare(bench: Bench, figure: str, settings: dict[str, tuple[str, dict[str, Any]]]) -> bool:
     """Whether, in every setting, the bi-grid scheme stays nearer to `implicit` than `stabilized` does."""
-    rows, panels = [], {}
+    rows: list[tuple[Any, ...]] = []
+    panels = {}
     for title, (bigrid, changes) in settings.items():
         runs = {name: bench.solve(changes, {"time.scheme": name}) for name in ("implicit", "stabilized", bigrid)}
         reference = runs["implicit"].history["energy"]
@@ -97,6 +98,7 @@ def two_degrees(bench: Bench) -> None:
     bench.judge(
         "high-mode stabilisation keeps the dynamics with two degrees too",
         _compare(bench, "two-degrees.png", settings),
-        "On the annulus, u₀ has wavelengths down to 0.07 on cells of 0.28, so the P1 and P2 interpolants are "
-        "unrelated fields, and the coarse solution, which never hears from the fine one, leads it astray.",
+        "It does on the annulus. On the square, u first decays onto the unstable state u = 0, and only the mesh's "
+        "asymmetry starts its escape. That is larger for P1, whose own `implicit` run leaves first, and the "
+        "bi-grid scheme follows its coarse grid. The time of escape belongs to the mesh, not to the equation.",
     )
