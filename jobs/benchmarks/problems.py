@@ -37,10 +37,10 @@ def _seeded_waves() -> tuple[tuple[float, int, int], ...]:
     return tuple((0.1 * draw() - 0.05, 1 + int(9 * draw()), 1 + int(9 * draw())) for _ in range(12))
 
 
-# The balls' volumes come from the radial equation. The separation's reference is `midpoint` with
-# degree 4 on 96² cells and 1280 steps, which the other solvers approach as they are refined.
+# The balls' volumes come from the radial equation. The separation's value comes from a cosine spectral method
+# with integrating-factor RK4, where 192² modes with 400 steps and 256² with 800 agree to 1e-8.
 PROBLEMS = {
     "circle": Problem(2, 0.01, 0.04, "volume", 0.1338201, centre=0.5, radius=0.35),
-    "separation": Problem(2, 0.02, 0.008, "square", 0.0, waves=_seeded_waves()),
+    "separation": Problem(2, 0.02, 0.008, "square", 0.8738238, waves=_seeded_waves()),
     "sphere": Problem(3, 0.04, 0.04, "volume", 0.38798 / 8, radius=0.6),
 }
