@@ -11,6 +11,8 @@ from ..errors import InputError
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         hint = " PETSc options go after --." if message.startswith("unrecognized") else ""
+        if self.prog.endswith("scaling") and message.endswith("CASE"):
+            hint = " Put it before --ranks, which takes all the words that follow."
         raise InputError(f"{message}.{hint} See `{self.prog} --help`.")
 
 

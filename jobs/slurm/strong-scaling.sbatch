@@ -5,4 +5,4 @@
 #SBATCH --cpus-per-task=1
 source bigrid-job-environment.sh
 
-bigrid scaling strong --launcher srun --ranks "$(bigrid_doubling_ranks)" "$@"
+bigrid scaling strong --launcher srun --ranks="$(bigrid_doubling_ranks)" "$@"
