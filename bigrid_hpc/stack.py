@@ -9,7 +9,7 @@ from typing import Any
 from .errors import InputError
 
 #: Firedrake imports these if it can, which takes a third of its start-up. The solver uses neither.
-_UNUSED_EXTRAS = ("firedrake.pyplot", "firedrake.output.vtk_output")
+_UNUSED_EXTRAS = ("firedrake.pyplot", "vtkmodules.vtkCommonDataModel")
 
 
 class MissingStack(InputError, ImportError):

@@ -39,8 +39,9 @@ def timed(*command: Any) -> Result:
     return Result(time.perf_counter() - began, output=process.stdout)
 
 
-def bigrid(case: Any, *settings: str, ranks: int = 1, petsc: tuple[str, ...] = ()) -> Result:
-    with tempfile.TemporaryDirectory() as folder:
+def bigrid(case: Any, *settings: str, ranks: int = 1, petsc: tuple[str, ...] = (), out: str | None = None) -> Result:
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = out or scratch
         if isinstance(case, dict):
             (Path(folder) / "case.toml").write_text(tomli_w.dumps(case))
             case = Path(folder) / "case.toml"

@@ -2,6 +2,7 @@
 
 import functools
 import statistics
+import tempfile
 
 import launch
 from problems import PROBLEMS
@@ -90,18 +91,31 @@ def loop(report: Report) -> None:
 
 
 def paper(report: Report) -> None:
-    """Scheme 4.2 against `implicit` on the paper's set-up, both with Anderson at the default tolerance."""
+    """Scheme 4.2 against `implicit` on the paper's set-up, with one accelerator and tolerance for both.
+
+    Lemaréchal's iteration fails on the first step from the saddle, so its runs take over at step 3.
+    """
     case = {
         "model": {"epsilon": 0.03},
         "mesh": {"cells": 40},
         "initial": {"u": "cos(4 * pi * x) * cos(4 * pi * y)"},
-        "time": {"step": 7e-3, "end": 0.21},
+        "time": {"step": 7e-3, "end": 0.21, "stabilization": "5e-3 * epsilon^2"},
         "output": {"fields": False, "checkpoints": False},
     }
     rows = []
-    for cells, ratio in ((40, 2), (160, 4), (320, 8)):
-        settings = f"mesh.cells={cells}", f"coarse.ratio={ratio}"
-        full, split = (launch.bigrid(case, *settings, f"time.scheme={s}") for s in ("implicit", "bigrid-linearized"))
-        iterations = [run.summary["work"]["fine_iterations"] / 30 for run in (full, split)]
-        rows.append((cells, cells // ratio, full.per_step, split.per_step, full.per_step / split.per_step, *iterations))
-    report.table(("cells", "coarse", "implicit", "4.2", "ratio", "Anderson iterations", "4.2's CG iterations"), rows)
+    with tempfile.TemporaryDirectory() as folder:
+        start = "time.scheme=implicit", "time.end=0.021", "output.checkpoints=true"
+        launch.bigrid(case, *start, out=folder)
+        lemarechal = "solver.accelerator=lemarechal", "initial.u=", f"initial.checkpoint={folder}", "time.end=0.07"
+        for accelerator, settings in (("anderson", ()), ("lemarechal", lemarechal)):
+            for cells, ratio in ((40, 2), (160, 4)):
+                grids = f"mesh.cells={cells}", f"coarse.ratio={ratio}"
+                full, split = runs = [
+                    launch.bigrid(case, *settings, *grids, f"time.scheme={scheme}")
+                    for scheme in ("implicit", "bigrid-linearized")
+                ]
+                counts = [run.summary["work"]["fine_iterations"] / run.summary["last"]["step"] for run in runs]
+                ratios = full.per_step / split.per_step, full.wall / split.wall
+                rows.append((accelerator, cells, full.per_step, split.per_step, *ratios, *counts))
+    columns = "s/step, implicit", "s/step, 4.2", "ratio", "whole process", "iterations, implicit", "CG, 4.2"
+    report.table(("accelerator", "cells", *columns), rows)
