@@ -14,7 +14,7 @@ from bigrid_hpc.studies.report import Report
 BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
-        *(speed.circle, speed.peers, speed.loop, speed.paper),
+        *(speed.circle, speed.peers, speed.predictors, speed.loop, speed.paper),
         *(growth.size, growth.ranks, growth.iterations, growth.supermesh, growth.communication, growth.endurance),
     )
 }

@@ -55,6 +55,20 @@ def _with_scheme(scheme: str, name: str, cells: int, steps: int) -> launch.Resul
     return launch.ours(name, cells, steps, f"time.scheme={scheme}")
 
 
+def predictors(report: Report) -> None:
+    """What the coarse grid buys: our three second-order schemes on 256² cells, at long and short steps."""
+    rows = []
+    for name, steps in (("separation", 5), ("separation", 10), ("separation", 20), ("separation", 80), ("circle", 80)):
+        for scheme in _OUR_SCHEMES:
+            run = _with_scheme(scheme, name, 256, steps)
+            phases, work = run.summary["seconds_by_phase"], run.summary["work"]
+            seconds = sum(phases[phase] for phase in ("coarse_solve", "transfer", "fine_solve", "step_control"))
+            step = PROBLEMS[name].end / steps / PROBLEMS[name].epsilon ** 2
+            error = f"{run.error(name):+.3%}"
+            rows.append((name, step, scheme, error, seconds, work["fine_solves"], work["fine_iterations"]))
+    report.table(("problem", "Δt/ε²", "scheme", "error", "seconds in steps", "fine solves", "iterations"), rows)
+
+
 def circle(report: Report) -> None:
     """The built-in case, with all its output, against stock Firedrake; and the benchmark's two checks."""
     launch.bigrid("circle", "time.end=0.001")
