@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatterSciNotation
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from ..output.files import writing
 from .raster import Raster
@@ -53,12 +53,21 @@ def plot_curves(axes: Any, title: str, curves: Curves) -> None:
     axes.set(title=title, xlabel=curves.x_label, ylabel=curves.y_label)
     axes.set(**{f"{axis}scale": "log" for axis in curves.log})
     if "x" in curves.log:
-        axes.xaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(1, 0.2)))
+        _space_log_labels(axes.xaxis)
     else:
         axes.locator_params(axis="x", nbins=6)
     axes.grid(alpha=0.3)
     if len(curves.lines) > 1:
         axes.legend(fontsize="small")
+
+
+def _space_log_labels(axis: Any) -> None:
+    """Matplotlib's own run into each other on an axis of about one decade."""
+    low, high = axis.get_view_interval()
+    axis.set_minor_formatter(NullFormatter())
+    if high < 100 * low:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 8 * low else (1, 1.5, 2, 3, 5, 7)))
+        axis.set_major_formatter("{x:g}")
 
 
 def show_field(axes: Any, title: str, raster: Raster, limits: tuple[float, float] | None = None) -> Any:

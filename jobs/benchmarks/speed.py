@@ -28,8 +28,8 @@ def peers(report: Report) -> None:
         solvers = {
             **{scheme: (functools.partial(_with_scheme, scheme, name), ladder) for scheme in _OUR_SCHEMES},
             "stock Firedrake": (functools.partial(launch.stock, name), ladder),
-            "FreeFem++": (functools.partial(launch.freefem, name), ladder),
             "py-pde": (functools.partial(launch.py_pde, name), [(cells,) for cells in grids]),
+            "FreeFem++": (functools.partial(launch.freefem, name), ladder),
         }
         launch.ours(name, *ladder[0], take=2)  # warms the compile caches
         launch.stock(name, *ladder[0], take=2)
