@@ -16,9 +16,9 @@ from ..errors import BigridWarning, InputError
 from ..grids.grid import Level
 from ..grids.pairs import GridPair
 
-# Fitted to the peaks of runs with the default scheme.
+# Within 20% of the peaks of runs with the default scheme, at degrees 1 to 3.
 _PER_RANK = 300e6
-_PER_CELL = {(2, True): 800, (2, False): 1400, (3, True): 1500, (3, False): 4000}
+_PER_CELL = {(2, True): 800, (2, False): 1400, (3, True): 600, (3, False): 8000}
 _PER_UNKNOWN = 250
 _PER_COUPLING = 24
 _FAR_PAST = 1.5
