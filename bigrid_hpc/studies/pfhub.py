@@ -10,8 +10,9 @@ from .drawing import Curves
 from .report import Report
 from .solving import fitted_order, solve
 
-#: Cells along x, by degree, chosen so that the errors lie in PFHub's window of 1e-4 to 5e-3.
-_MESHES = {1: (128, 192, 256, 384), 2: (80, 112, 144, 192), 3: (64, 80, 96)}
+#: By degree, the cells along x and a step whose own error is far smaller.
+_MESHES = {1: ((128, 192, 256, 384), 0.1), 2: ((80, 112, 144, 192), 0.1), 3: ((128, 192, 256), 0.025)}
+_QUICK_MESHES = {2: ((80, 112, 144), 0.1)}
 _STEPS = (1.0, 0.8, 0.5, 0.4)
 #: Published L² errors by cell size, from guyer/CHiMaDPhaseFieldVI and tkphd/MMSP-manufactured-solutions-benchmark.
 _PUBLISHED = {
@@ -29,10 +30,11 @@ def report_pfhub7(report: Report, quick: bool, comm: Any) -> None:
 
     report.heading("Order in space")
     in_space: dict[str, tuple[Any, Any]] = {}
-    for degree, meshes in ({2: _MESHES[2][:3]} if quick else _MESHES).items():
-        sizes, errors = [1 / cells for cells in meshes], [error(cells, degree, 0.1) for cells in meshes]
+    report.text("Degrees 1 and 2 lie in PFHub's window of 1e-4 to 5e-3. Degree 3 only nears its order below it.")
+    for degree, (meshes, step) in (_QUICK_MESHES if quick else _MESHES).items():
+        sizes, errors = [1 / cells for cells in meshes], [error(cells, degree, step) for cells in meshes]
         _record(report, "space.csv" if degree == 2 else f"space-degree{degree}.csv", "mesh_size", sizes, errors)
-        report.text(f"Degree {degree}, Δt = 0.1: order {fitted_order(sizes, errors):.2f}; expected: {degree + 1}.")
+        report.text(f"Degree {degree}, Δt = {step}: order {fitted_order(sizes, errors):.2f}; expected: {degree + 1}.")
         in_space[f"degree {degree}"] = sizes, errors
 
     report.heading("Order in time")

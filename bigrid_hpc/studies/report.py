@@ -62,7 +62,7 @@ class Report:
         def write() -> None:
             replace_text(self.path, "\n\n".join(self._blocks) + "\n")
             if printed is not None:
-                Console(markup=False, highlight=False, width=140).print(printed)
+                Console(markup=False, color_system=None, width=140).print(printed)
 
         self._on_root(write)
 

@@ -61,7 +61,7 @@ def iterations(report: Report) -> None:
 def communication(report: Report) -> None:
     """Results, iterations, and PETSc's counts per step on 1 to 16 ranks. Oversubscribed, so without times."""
     rows, steps = [], 20
-    for count in (1, 2, 4, 16):
+    for count in (1, 2, 3, 4, 8, 16):
         run = launch.bigrid("circle", "mesh.cells=256", "time.end=0.01", ranks=count, petsc=("-log_view",))
         stages = re.findall(r"^ *\d+: +(?:coarse_solve|transfer|fine_solve|step_control): (.*)", run.output, re.M)
         columns = np.array([line.replace("%", "").split() for line in stages], dtype=float)
