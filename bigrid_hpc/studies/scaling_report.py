@@ -33,7 +33,7 @@ def report_study(folder: Path) -> Report:
 
     rows = [_row(summary, finished[0]) for summary in finished]
     report = Report(folder, f"{kind.capitalize()} scaling")
-    report.table(_SHOWN, [[row[name] for name in _SHOWN] for row in rows])
+    report.table([name.replace("_", " ") for name in _SHOWN], [[row[name] for name in _SHOWN] for row in rows])
     report.text("Times and iterations are per step. Times leave out the first step, which pays for set-up.")
     if any(row["oversubscribed"] for row in rows):
         report.text("Oversubscribed runs had more ranks than cores. Their times mean nothing, and give no speed-up.")

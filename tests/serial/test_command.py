@@ -131,6 +131,7 @@ def test_pfhub_manufactured_solution(tmp_path):
         assert np.polyfit(np.log(rows[column]), np.log(rows["L2_error"]), 1)[0] == pytest.approx(order, abs=0.2)
 
 
+@pytest.mark.one_core
 def test_the_papers_claims_are_all_judged(tmp_path):
     bigrid("verify", "paper", "--quick", "--out", tmp_path)
     with (tmp_path / "verdicts.csv").open() as stream:

@@ -89,10 +89,9 @@ def slurm(environment, *words, **options):
     ).stdout.strip()
 
 
-def submit(cluster, place, script, *words, limit="10"):
-    return slurm(
-        cluster, "sbatch", "--parsable", "-n2", "-t", limit, ROOT / "jobs/slurm" / script, *words, cwd=place, check=True
-    )
+def submit(cluster, place, script, *words, limit=10, ranks=2):
+    sbatch = "sbatch", "--parsable", "-n", ranks, "-t", limit
+    return slurm(cluster, *sbatch, ROOT / "jobs/slurm" / script, *words, cwd=place, check=True)
 
 
 def drain(cluster):
@@ -118,8 +117,9 @@ def test_a_signalled_job_requeues_and_finishes(cluster, tmp_path):
     assert any(Path(cluster["BIGRID_CACHE"]).glob("kernels-*.tar"))
 
 
+@pytest.mark.one_core
 def test_a_job_stops_by_itself_before_its_time_limit(cluster, tmp_path):
-    submit(cluster, tmp_path, "run.sbatch", *SMALL, "--set=time.step=1e-9", "--out", tmp_path, limit="1")
+    submit(cluster, tmp_path, "run.sbatch", *SMALL, "--set=time.step=1e-9", "--out", tmp_path, limit=1, ranks=1)
     drain(cluster)
     assert (summary(tmp_path)["status"], summary(tmp_path)["reason"]) == ("stopped", "wall time")
 
