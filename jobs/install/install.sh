@@ -18,7 +18,7 @@ PY
 
 check_cluster_tools() {
   local missing=()
-  for tool in mpicc mpicxx mpifort make; do command -v $tool >/dev/null || missing+=("$tool"); done
+  for tool in mpicc mpicxx mpifort make patchelf; do command -v $tool >/dev/null || missing+=("$tool"); done
   if [ -z "${HDF5_DIR:-}" ] && ! pkg-config --exists hdf5-openmpi 2>/dev/null; then
     missing+=("a parallel HDF5 (set HDF5_DIR)")
   fi
@@ -26,7 +26,6 @@ check_cluster_tools() {
     grep -qsE 'define PETSC_VERSION_MINOR +26\b' "$PETSC_DIR/include/petscversion.h" ||
       missing+=("PETSc 3.26 in PETSC_DIR=$PETSC_DIR (unset it to have one built)")
   else
-    command -v patchelf >/dev/null || missing+=("patchelf")
     [ -n "${PETSC_CONFIGURE_OPTIONS:-}${HDF5_DIR:-}" ] || missing+=("HDF5_DIR, or your own PETSC_CONFIGURE_OPTIONS")
   fi
   ((${#missing[@]} == 0)) && return

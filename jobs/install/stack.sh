@@ -48,7 +48,7 @@ pip_install "$python" "installing build tools" -U \
   pip setuptools wheel numpy cython pkgconfig pybind11 petsctools rtree firedrake-rtree
 
 if [ -z "${PETSC_DIR:-}" ]; then
-  say "PETSc takes about 5 minutes on two cores, unless it is cached in $wheels"
+  compgen -G "$wheels/firedrake-*.whl" >/dev/null || say "the stack takes about 13 minutes on two cores, once; it is kept in $wheels"
   PETSC_CONFIGURE_OPTIONS=${PETSC_CONFIGURE_OPTIONS:-$(debian_petsc_options)} build petsc --no-build-isolation
   install_built petsc
   PETSC_DIR=$("$python" -m petsc --prefix)
@@ -65,6 +65,8 @@ CFLAGS="-O1 -g0" CC=mpicc HDF5_MPI=ON build h5py --no-binary h5py --no-build-iso
 build libsupermesh
 wait "$petsc4py_build"
 for name in h5py petsc4py libsupermesh; do install_built "$name"; done
+"$python" "$here/relocate.py"
 
 build firedrake --no-build-isolation
 pip_install "$python" "installing firedrake" "$wheels"/firedrake-*.whl
+"$python" "$here/relocate.py"
