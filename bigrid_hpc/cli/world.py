@@ -25,8 +25,13 @@ def is_root() -> bool:
 
 
 def say(text: str = "") -> None:
-    if is_root():
-        print(text, flush=True)
+    """A log that can no longer be written, such as a closed pipe, must not cost the run."""
+    try:
+        if is_root():
+            print(text, flush=True)
+    except OSError:
+        with open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
 
 
 @functools.cache

@@ -49,6 +49,13 @@ def test_a_terminal_gets_a_bar(tmp_path):
     assert b"left" in shown and "━".encode() in shown
 
 
+def test_a_run_outlives_its_log(tmp_path):
+    with open("/dev/full", "w") as log:
+        process = launch("run", *SMALL, "--out", tmp_path, stdout=log)
+    assert process.communicate(timeout=120)[1] == ""
+    assert (process.returncode, summary(tmp_path)["status"]) == (0, "finished")
+
+
 def test_pictures(circle, tmp_path):
     """The red area of each frame must shrink as the volume does."""
     folder = circle[0]
