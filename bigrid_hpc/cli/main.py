@@ -51,10 +51,6 @@ def main(arguments: list[str] | None = None) -> int:
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *place: Any) -> None:
-    if world.is_root():
-        text = (
-            f"warning: {message}\n"
-            if category is BigridWarning
-            else warnings.formatwarning(message, category, *place[:2])
-        )
-        print(text, end="", file=sys.stderr, flush=True)
+    is_ours = category is BigridWarning
+    text = f"warning: {message}" if is_ours else warnings.formatwarning(message, category, *place[:2]).rstrip()
+    world.say(text, sys.stderr)

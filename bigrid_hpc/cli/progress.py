@@ -62,4 +62,4 @@ class _Lines:
             seconds = (self._end - row["time"]) * (now - then) / (row["time"] - reached)
             left = f", {datetime.timedelta(seconds=round(seconds))} left" if seconds < 1e8 else ""
         self._last = now, row["time"]
-        print(f"{_describe(row)}  ({row['time'] / self._end:.0%}{left})", flush=True)
+        world.say(f"{_describe(row)}  ({row['time'] / self._end:.0%}{left})")

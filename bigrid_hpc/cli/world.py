@@ -4,7 +4,8 @@ import functools
 import os
 import sys
 import time
-from typing import Any
+from pathlib import Path
+from typing import Any, TextIO
 
 from ..stack import require
 
@@ -24,14 +25,14 @@ def is_root() -> bool:
     return all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
 
 
-def say(text: str = "") -> None:
+def say(text: str = "", stream: TextIO | None = None) -> None:
     """A log that can no longer be written, such as a closed pipe, must not cost the run."""
     try:
         if is_root():
-            print(text, flush=True)
+            print(text, file=stream, flush=True)
     except OSError:
-        with open(os.devnull, "w") as nowhere:
-            os.dup2(nowhere.fileno(), sys.stdout.fileno())
+        with Path(os.devnull).open("w") as nowhere:
+            os.dup2(nowhere.fileno(), (stream or sys.stdout).fileno())
 
 
 @functools.cache

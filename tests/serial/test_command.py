@@ -3,6 +3,7 @@ import os
 import pty
 import shutil
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -50,10 +51,11 @@ def test_a_terminal_gets_a_bar(tmp_path):
 
 
 def test_a_run_outlives_its_log(tmp_path):
-    with open("/dev/full", "w") as log:
-        process = launch("run", *SMALL, "--out", tmp_path, stdout=log)
-    assert process.communicate(timeout=120)[1] == ""
-    assert (process.returncode, summary(tmp_path)["status"]) == (0, "finished")
+    with Path("/dev/full").open("w") as log:
+        process = launch("run", *SMALL, "--set=model.epsilon=0.02", "--out", tmp_path, stdout=log, stderr=log)
+    assert process.wait(timeout=120) == 0
+    assert summary(tmp_path)["status"] == "finished"
+    assert "does not resolve" in summary(tmp_path)["warnings"][0]
 
 
 def test_pictures(circle, tmp_path):
