@@ -83,6 +83,5 @@ class _JacobianProduct:
     boundary: BoundaryValues
 
     def mult(self, _: PETSc.Mat, direction: PETSc.Vec, result: PETSc.Vec) -> None:
-        self.stiffness.mult(direction, result)
-        self.reaction.add_jacobian(direction, result)
+        self.stiffness.multAdd(direction, self.reaction.jacobian_product(direction), result)
         self.boundary.clear(result)

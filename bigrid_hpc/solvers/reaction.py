@@ -62,11 +62,12 @@ class Reaction:
         )  # fmt: skip
         result.axpy(1, self._result.collect())
 
-    def add_jacobian(self, direction: PETSc.Vec, result: PETSc.Vec) -> None:
+    def jacobian_product(self, direction: PETSc.Vec) -> PETSc.Vec:
+        """In a work vector, which the next call overwrites."""
         self._result.array[:] = 0
         given = self._given.fill(direction)
         self._library.call("jacobian", len(self._nodes), self._nodes, self._slopes, given, self._result.array)
-        result.axpy(1, self._result.collect())
+        return self._result.collect()
 
     def survey(self, increment: PETSc.Vec) -> np.ndarray:
         """This rank's part of the integrals of F(v), v, d² and (f(v) − f(u)) d."""

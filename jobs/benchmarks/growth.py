@@ -1,5 +1,6 @@
 """How cost grows with the mesh, the ranks and the length of a run."""
 
+import concurrent.futures
 import json
 import re
 import sys
@@ -38,10 +39,21 @@ def size(report: Report) -> None:
 
 
 def ranks(report: Report) -> None:
-    """One rank against two at a million unknowns, twice over."""
-    runs = [launch.ours("circle", 512, 80, take=20, ranks=count) for count in (1, 2, 1, 2)]
-    report.table(("ranks", "seconds per step", "wall"), [(r.summary["ranks"], r.per_step, r.wall) for r in runs])
-    report.text(f"Speed-up per step: {sum(r.per_step for r in runs[::2]) / sum(r.per_step for r in runs[1::2]):.2f}")
+    """One rank against two at a million unknowns. Two separate runs at once show what the machine allows."""
+
+    def run(count: int) -> launch.Result:
+        return launch.ours("circle", 512, 80, take=30, ranks=count)
+
+    rows = []
+    for _ in range(5):
+        one, two = run(1), run(2)
+        with concurrent.futures.ThreadPoolExecutor() as pool:
+            crowded = max(result.per_step for result in pool.map(run, (1, 1)))
+        ratios = one.per_step / two.per_step, 2 * one.per_step / crowded, one.wall / two.wall
+        rows.append((one.per_step, two.per_step, *ratios))
+    columns = "s/step, 1 rank", "s/step, 2 ranks", "speed-up", "of separate runs", "of the whole process"
+    report.table(columns, [*rows, np.median(rows, axis=0)])
+    report.text("The last row holds the medians.")
 
 
 def iterations(report: Report) -> None:
