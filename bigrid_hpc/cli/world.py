@@ -26,13 +26,17 @@ def is_root() -> bool:
 
 
 def say(text: str = "", stream: TextIO | None = None) -> None:
-    """A log that can no longer be written, such as a closed pipe, must not cost the run."""
+    if is_root():
+        _write(text, stream or sys.stdout)
+
+
+def _write(text: str, stream: TextIO) -> None:
+    """A log that can no longer be written, such as a closed pipe, must not cost the run or its exit code."""
     try:
-        if is_root():
-            print(text, file=stream, flush=True)
+        print(text, file=stream, flush=True)
     except OSError:
         with Path(os.devnull).open("w") as nowhere:
-            os.dup2(nowhere.fileno(), (stream or sys.stdout).fileno())
+            os.dup2(nowhere.fileno(), stream.fileno())
 
 
 @functools.cache
@@ -52,16 +56,14 @@ def fail(message: str, code: int) -> int:
     except ImportError:
         comm = None
     if comm is None or comm.size == 1:
-        if is_root():
-            print(f"error: {message}", file=sys.stderr, flush=True)
+        say(f"error: {message}", sys.stderr)
         return code
     everyone = comm.Ibarrier()
     give_up = time.monotonic() + _PATIENCE + comm.rank / comm.size  # the lowest failed rank speaks first
     while not everyone.Test():
         if time.monotonic() > give_up:
-            print(f"error on rank {comm.rank}: {message}", file=sys.stderr, flush=True)
+            _write(f"error on rank {comm.rank}: {message}", sys.stderr)
             comm.Abort(code)
         time.sleep(0.01)
-    if comm.rank == 0:
-        print(f"error: {message}", file=sys.stderr, flush=True)
+    say(f"error: {message}", sys.stderr)
     return comm.bcast(code)

@@ -58,6 +58,11 @@ def test_a_run_outlives_its_log(tmp_path):
     assert "does not resolve" in summary(tmp_path)["warnings"][0]
 
 
+def test_the_exit_code_outlives_the_log():
+    with Path("/dev/full").open("w") as log:
+        assert launch("run", "cirlce", stdout=log, stderr=log).wait(timeout=120) == 2
+
+
 def test_pictures(circle, tmp_path):
     """The red area of each frame must shrink as the volume does."""
     folder = circle[0]
