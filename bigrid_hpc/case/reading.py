@@ -13,7 +13,7 @@ from pydantic import BaseModel, ValidationError
 from ..errors import InputError, suggestion
 from .catalogue import example_path, examples
 from .formula import RESERVED, VARIABLES, Scope
-from .schema import CASE_VERSION, Case, Section
+from .schema import CASE_VERSION, SHAPE_ONLY_KEYS, Case, Section
 
 MAX_BYTES = 1 << 20
 _NAMED_BY_USER = ("parameters", "boundary", "petsc", "integrals", "probes")
@@ -143,7 +143,7 @@ def _override(data: dict[str, Any], key: str, value: Any) -> None:
         for rival in group if _canonical(key) in group else ():
             table.pop(rival.partition(".")[2], None)
     if _canonical(key) == "mesh.file" and table.pop("shape", None):
-        for shape_key in ("size", "origin", "radius", "radii", "cells", "spacing", "element"):
+        for shape_key in SHAPE_ONLY_KEYS:
             table.pop(shape_key, None)
     is_path = name in ("file", "checkpoint") and not named_by_user and isinstance(value, str | Path)
     table[name] = str(Path(value).expanduser().absolute()) if is_path else value

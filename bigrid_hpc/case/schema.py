@@ -44,6 +44,7 @@ _KEYS_BY_SHAPE = {
     "annulus": {"radii", "origin", "spacing"},
     None: {"file", "refine", "periodic"},
 }
+SHAPE_ONLY_KEYS = set().union(*_KEYS_BY_SHAPE.values()) - _KEYS_BY_SHAPE[None]
 _ELEMENTS = {2: ("triangle", "quadrilateral"), 3: ("tetrahedron", "hexahedron")}
 
 

@@ -5,12 +5,10 @@ In that order, a checkpoint is never ahead of the rest, so a resume leaves no ga
 
 import math
 import time
-from collections.abc import Callable
-from typing import Any
 
 from ..case.schema import Case
 from ..case.values import seconds
-from ..parallel import together
+from ..parallel import on_root
 from ..simulation.stepper import Stepper
 from ..timing import phase
 from .folder import RunFolder
@@ -37,7 +35,7 @@ class Recorder:
             self._history = History(self._folder.path, self._measures.columns, self._saved_step)
             self._series = Series(self._folder.path, self._saved_step)
 
-        self._on_root(open_files)
+        on_root(self._comm, open_files)
 
     def next_stop(self) -> float:
         """The next time that a step must land on."""
@@ -50,11 +48,11 @@ class Recorder:
     def record(self, with_field: bool) -> None:
         stepper = self._stepper
         self.row = self._measures.row()
-        self._on_root(lambda: self._history.append(self.row))
+        on_root(self._comm, lambda: self._history.append(self.row))
         if with_field and self._vtu:
             path = field_path(self._folder.path, stepper.record.step)
             self._vtu.write(path, stepper.u, stepper.time)
-            self._on_root(lambda: self._series.add(stepper.time, path))
+            on_root(self._comm, lambda: self._series.add(stepper.time, path))
 
     def checkpoint_is_due(self) -> bool:
         """By this rank's clock."""
@@ -67,15 +65,10 @@ class Recorder:
     @phase("checkpoint")
     def checkpoint(self) -> None:
         if self._stepper.record.step != self._saved_step:
-            self._on_root(self._sync)
+            on_root(self._comm, self._sync)
             self._folder.save(self._stepper)
         self._saved_step, self._saved_at = self._stepper.record.step, time.monotonic()
 
     def _sync(self) -> None:
         self._history.sync()
         self._series.sync()
-
-    def _on_root(self, work: Callable[[], Any]) -> None:
-        with together(self._comm):
-            if self._comm.rank == 0:
-                work()

@@ -75,7 +75,7 @@ def communication(report: Report) -> None:
     rows, steps = [], 20
     for count in (1, 2, 3, 4, 8, 16):
         run = launch.bigrid("circle", "mesh.cells=256", "time.end=0.01", ranks=count, petsc=("-log_view",))
-        stages = re.findall(r"^ *\d+: +(?:coarse_solve|transfer|fine_solve|step_control): (.*)", run.output, re.M)
+        stages = re.findall(rf"^ *\d+: +(?:{'|'.join(launch.STEP_PHASES)}): (.*)", run.output, re.M)
         columns = np.array([line.replace("%", "").split() for line in stages], dtype=float)
         messages, length, reductions = columns[:, 4], columns[:, 6], columns[:, 8]
         work = run.summary["work"]

@@ -62,7 +62,7 @@ def predictors(report: Report) -> None:
         for scheme in _OUR_SCHEMES:
             run = _with_scheme(scheme, name, 256, steps)
             phases, work = run.summary["seconds_by_phase"], run.summary["work"]
-            seconds = sum(phases[phase] for phase in ("coarse_solve", "transfer", "fine_solve", "step_control"))
+            seconds = sum(phases[phase] for phase in launch.STEP_PHASES)
             step = PROBLEMS[name].end / steps / PROBLEMS[name].epsilon ** 2
             error = f"{run.error(name):+.3%}"
             rows.append((name, step, scheme, error, seconds, work["fine_solves"], work["fine_iterations"]))
@@ -120,7 +120,7 @@ def paper(report: Report) -> None:
     with tempfile.TemporaryDirectory() as folder:
         start = "time.scheme=implicit", "time.end=0.021", "output.checkpoints=true"
         launch.bigrid(case, *start, out=folder)
-        lemarechal = "solver.accelerator=lemarechal", "initial.u=", f"initial.checkpoint={folder}", "time.end=0.07"
+        lemarechal = "solver.accelerator=lemarechal", f"initial.checkpoint={folder}", "time.end=0.07"
         for accelerator, settings in (("anderson", ()), ("lemarechal", lemarechal)):
             for cells, ratio in ((40, 2), (160, 4)):
                 grids = f"mesh.cells={cells}", f"coarse.ratio={ratio}"

@@ -121,6 +121,13 @@ def test_paths_are_relative_to_the_case(tmp_path):
     )
 
 
+@pytest.mark.parametrize("name", ["circle", "annulus"])
+def test_a_mesh_file_replaces_a_shape(name, tmp_path):
+    (path := tmp_path / "plate.msh").touch()
+    mesh = load_case(name, {"mesh.file": path, "coarse.ratio": 1}).mesh
+    assert (mesh.file, mesh.shape, mesh.cells, mesh.radii) == (str(path), None, None, None)
+
+
 def test_wall_times():
     texts = ("90s", "15min", "1.5 hours", "30", "2:30", "23:50:00", "1-12", "2-00:00:01")
     assert [seconds(text) for text in texts] == [90, 900, 5400, 1800, 150, 85800, 129600, 172801]
