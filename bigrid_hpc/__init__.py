@@ -5,12 +5,15 @@ The names in `__all__` are the public interface; the modules behind them may cha
 
 import importlib
 import os
+import sys
 from typing import TYPE_CHECKING, Any
 
 from .errors import BigridError, BigridWarning, InputError, OutputError, SolverError
 
 # Ranks are the only parallelism. This must be said before NumPy or PETSc loads a BLAS.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+if "pyop2" in sys.modules:  # the user's own kernels would hang on several nodes just as ours
+    importlib.import_module(".stack", __name__).mend_compile_cache()
 
 __version__ = "0.1.0"
 __all__ = [
@@ -55,7 +58,7 @@ _WITH_STACK = {
 def __getattr__(name: str) -> Any:
     """Import on first use: Firedrake takes seconds, and reading a case does not need it."""
     if name in _WITH_STACK:
-        importlib.import_module(".stack", __name__).require("firedrake")
+        importlib.import_module(".stack", __name__).firedrake()
     if module := (_WITH_STACK | _WITHOUT_STACK).get(name):
         return getattr(importlib.import_module(f".{module}", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,12 +1,28 @@
-"""Compiles the package's few C loops with Firedrake's compiler and cache."""
+"""Compiles the package's C loops for this CPU, and keeps them in a cache that the nodes need not share."""
 
+import contextlib
 import ctypes
+import functools
+import hashlib
+import os
+import shlex
+import shutil
+import socket
+import subprocess
+import sys
+import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pyop2.compilation import load
+
+from . import machine
+from .errors import BigridError
+from .parallel import together
+
+_FLAGS = ("-O3", "-march=native", "-fno-math-errno", "-fno-trapping-math", "-fopenmp-simd", "-fPIC", "-shared")
+_loaded: dict[str, ctypes.CDLL] = {}
 
 
 def table(values: Any) -> str:
@@ -25,19 +41,71 @@ class Library:
         prefixes: Sequence[str | Path] = (),
         libraries: Sequence[str] = (),
     ) -> None:
-        header = "".join(f"#define {name} {value}\n" for name, value in macros.items())
-        search = [flag for prefix in prefixes for flag in (f"-L{prefix}/lib", f"-Wl,-rpath,{prefix}/lib")]
-        self._library = load(
-            header + source.read_text(encoding="utf-8"),
-            "c",
-            cppargs=tuple(f"-I{prefix}/include" for prefix in prefixes),
-            ldargs=(*search, *libraries, "-lm"),
-            comm=comm,
-        )
+        text = "".join(f"#define {name} {value}\n" for name, value in macros.items()) + _text(source)
+        search = [flag for at in prefixes for flag in (f"-I{at}/include", f"-L{at}/lib", f"-Wl,-rpath,{at}/lib")]
+        command = [*_compiler(), "-x", "c", "-", "-x", "none", *_FLAGS, *search, *libraries, "-lm"]
+        key = hashlib.sha256(f"{text}{command}{machine.cpu_name()}".encode()).hexdigest()
+        name = f"{source.stem}-{key[:24]}.so"
+        if not comm.allreduce(name not in _loaded):
+            self._library = _loaded[name]
+            return
+        # The first rank that misses it in a cache compiles for the others there. All take part, whatever they found.
+        path = _cache_folder() / name
+        place = None if _load(path) else (socket.gethostname(), path)
+        for compiles in (comm.allgather(place).index(place) == comm.rank, True):
+            with together(comm):
+                if compiles and not _load(path):
+                    _compile(text, command, path)
+        self._library = _loaded[name]
 
     def call(self, name: str, *arguments: Any) -> int:
         """Arrays pass as pointers, Python's int as long, and its float as double."""
         return getattr(self._library, name)(*map(_as_c, arguments))
+
+
+@functools.cache
+def _text(source: Path) -> str:
+    return source.read_text(encoding="utf-8")
+
+
+@functools.cache
+def _compiler() -> list[str]:
+    return shlex.split(os.environ.get("PYOP2_CC") or ("mpicc" if shutil.which("mpicc") else "cc"))
+
+
+def _cache_folder() -> Path:
+    """Beside Firedrake's own."""
+    home = Path(sys.prefix) if os.access(sys.prefix, os.W_OK) else Path.home()
+    return Path(os.environ.get("FIREDRAKE_CACHE_DIR") or home / ".cache") / "bigrid"
+
+
+def _load(path: Path) -> bool:
+    if path.name not in _loaded:
+        with contextlib.suppress(OSError):
+            _loaded[path.name] = ctypes.CDLL(str(path))
+    return path.name in _loaded
+
+
+def _compile(text: str, command: list[str], path: Path) -> None:
+    """A cache that cannot be written costs only time."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        scratch = tempfile.TemporaryDirectory(dir=path.parent, ignore_cleanup_errors=True)
+    except OSError:
+        scratch = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+    with scratch as folder:
+        built = Path(folder) / path.name
+        try:
+            subprocess.run([*command, "-o", str(built)], input=text, capture_output=True, text=True, check=True)
+            _loaded[path.name] = ctypes.CDLL(str(built))
+        except (OSError, subprocess.CalledProcessError) as failure:
+            cause = " ".join(str(getattr(failure, "stderr", None) or failure).split())[:600]
+            raise BigridError(
+                f"{command[0]} could not build a kernel on {socket.gethostname()}: {cause}. Each node needs a C "
+                "compiler (PYOP2_CC names another), and room in FIREDRAKE_CACHE_DIR."
+            ) from None
+        with contextlib.suppress(OSError):
+            built.replace(path)
 
 
 def _as_c(argument: Any) -> Any:

@@ -1,15 +1,26 @@
-"""Imports Firedrake once, on our terms, or says how to get it."""
+"""Imports PETSc and Firedrake on our terms, or says how to get them. This needs the standard library alone."""
 
+import functools
 import gc
 import importlib
+import importlib.metadata
+import inspect
 import sys
 from collections.abc import Sequence
 from typing import Any
 
+from . import machine
 from .errors import InputError
+from .signals import keeping_handlers
 
+FIREDRAKE_RELEASE = "2026.10"
 #: Firedrake imports these if it can, which takes a third of its start-up. The solver uses neither.
 _UNUSED_EXTRAS = ("firedrake.pyplot", "vtkmodules.vtkCommonDataModel")
+_CURE = (
+    f"Activate an environment that has Firedrake {FIREDRAKE_RELEASE} with real numbers, or run `make install` in a "
+    "clone of bigrid-hpc with a PYTHON that has no Firedrake, which builds it into .venv."
+)
+_is_command = False
 
 
 class MissingStack(InputError, ImportError):
@@ -18,25 +29,81 @@ class MissingStack(InputError, ImportError):
 
 def require(module: str) -> Any:
     try:
-        return importlib.import_module(module)
+        with keeping_handlers():
+            return importlib.import_module(module)
     except (ImportError, RuntimeError) as failure:  # mpi4py's wheels raise the second when they find no MPI
-        raise MissingStack(
-            f"bigrid-hpc needs Firedrake, PETSc and MPI ({failure}). Activate an environment that has Firedrake "
-            "2026.10, or run `make install` in a clone of bigrid-hpc, which builds them all into .venv."
-        ) from None
+        raise MissingStack(f"bigrid-hpc needs Firedrake, PETSc and MPI ({failure}). {_CURE}") from None
+
+
+@functools.cache
+def petsc() -> Any:
+    """Started, if the stack is one that we support."""
+    try:
+        version = importlib.metadata.version("firedrake")
+    except ImportError:
+        raise MissingStack(f"bigrid-hpc needs Firedrake, which is not installed. {_CURE}") from None
+    if version.split(".")[:2] != FIREDRAKE_RELEASE.split("."):
+        raise MissingStack(f"bigrid-hpc does not work with Firedrake {version}. {_CURE}")
+    started = require("petsc4py.PETSc")
+    if (scalar := started.ScalarType.__name__) != "float64":
+        raise MissingStack(f"this PETSc was built for {scalar} numbers, and bigrid-hpc needs float64. {_CURE}")
+    return started
+
+
+@functools.cache
+def firedrake() -> Any:
+    petsc()
+    if not _is_command:
+        module = require("firedrake")
+    else:
+        arguments, sys.argv = sys.argv, sys.argv[:1]  # Firedrake would hand them to PETSc
+        hidden = [name for name in _UNUSED_EXTRAS if name not in sys.modules]
+        sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
+        gc.disable()  # importing makes a million objects and no garbage
+        try:
+            module = require("firedrake")
+        finally:
+            sys.argv = arguments
+            for name in hidden:
+                del sys.modules[name]
+            gc.freeze()
+            gc.enable()
+    mend_compile_cache()
+    return module
 
 
 def load_for_command(petsc_arguments: Sequence[str]) -> None:
-    """Firedrake hands all of sys.argv to PETSc, which should see `petsc_arguments` alone."""
-    arguments, sys.argv = sys.argv, [sys.argv[0], *petsc_arguments]
-    hidden = [name for name in _UNUSED_EXTRAS if name not in sys.modules]
-    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
-    gc.disable()  # importing makes a million objects and no garbage
+    """PETSc should see `petsc_arguments` alone. Firedrake waits until a mesh needs it."""
+    global _is_command
+    _is_command = True
+    with keeping_handlers():
+        require("petsc4py").init([sys.argv[0], *petsc_arguments])
+    petsc()
+
+
+def mend_compile_cache() -> None:
+    """If PyOP2 is loaded, make it compile on all ranks or on none, and tell CPUs apart.
+
+    Left to itself, each rank looks in its own cache, and those that miss wait for ever for those that do not.
+    """
+    compilation: Any = sys.modules.get("pyop2.compilation")
+    if not hasattr(compilation, "_make_so_hashkey") or compilation.make_so.__module__ == __name__:
+        return
+    compile_on_each_node = inspect.unwrap(compilation.make_so)
+
+    def make_so(compiler: Any, code: str, extension: str, comm: Any) -> Any:
+        cache = compilation.CompilerDiskAccess(compilation.configuration["cache_dir"], extension=".so")
+        key = (*compilation._make_so_hashkey(compiler, code, extension, comm), machine.cpu_name())
+        found = cache.get(key)
+        with compilation.mpi.temp_internal_comm(comm) as private:
+            is_missed = private.allreduce(found is None)
+        return cache.setdefault(key, compile_on_each_node(compiler, code, extension, comm)) if is_missed else found
+
+    compilation.make_so = make_so
+
+
+if __name__ == "__main__":  # the install's check of a borrowed stack
     try:
-        require("firedrake")
-    finally:
-        sys.argv = arguments
-        for name in hidden:
-            del sys.modules[name]
-        gc.freeze()
-        gc.enable()
+        petsc()
+    except MissingStack as refusal:
+        sys.exit(f"[install] {refusal}")

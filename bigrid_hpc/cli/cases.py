@@ -31,6 +31,7 @@ def start_stack(case: Case | None = None) -> Any:
     options = case.petsc if case else {}
     words = [word for name, value in options.items() for word in (f"-{name}", value) if word]
     stack.load_for_command(words)
+    stack.firedrake()
     return stack.require("mpi4py.MPI").COMM_WORLD
 
 

@@ -4,9 +4,9 @@ import functools
 import os
 import sys
 import time
-from pathlib import Path
 from typing import Any, TextIO
 
+from ..log import write_line
 from ..stack import require
 
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
@@ -27,16 +27,7 @@ def is_root() -> bool:
 
 def say(text: str = "", stream: TextIO | None = None) -> None:
     if is_root():
-        _write(text, stream or sys.stdout)
-
-
-def _write(text: str, stream: TextIO) -> None:
-    """A log that can no longer be written, such as a closed pipe, must not cost the run or its exit code."""
-    try:
-        print(text, file=stream, flush=True)
-    except OSError:
-        with Path(os.devnull).open("w") as nowhere:
-            os.dup2(nowhere.fileno(), stream.fileno())
+        write_line(text, stream or sys.stdout)
 
 
 @functools.cache
@@ -62,7 +53,7 @@ def fail(message: str, code: int) -> int:
     give_up = time.monotonic() + _PATIENCE + comm.rank / comm.size  # the lowest failed rank speaks first
     while not everyone.Test():
         if time.monotonic() > give_up:
-            _write(f"error on rank {comm.rank}: {message}", sys.stderr)
+            write_line(f"error on rank {comm.rank}: {message}", sys.stderr)
             comm.Abort(code)
         time.sleep(0.01)
     say(f"error: {message}", sys.stderr)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..signals import keeping_handlers
 from .element import Lagrange
 from .part import MeshPart
 
@@ -44,7 +45,8 @@ def _opened(path: Path) -> Iterator[Any]:
         raise InputError(f"needs the gmsh package and its libraries, such as libGLU ({failure}).") from None
     ours = not gmsh.isInitialized()
     if ours:
-        gmsh.initialize(readConfigFiles=False, interruptible=False)
+        with keeping_handlers():
+            gmsh.initialize(readConfigFiles=False, interruptible=False)
         gmsh.option.setNumber("General.Terminal", 0)
     gmsh.model.add("bigrid")
     try:

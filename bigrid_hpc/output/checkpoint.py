@@ -16,7 +16,7 @@ from ..simulation.simulation import Simulation
 from ..simulation.stepper import Stepper
 from ..timing import phase
 from ..transfer.interpolation import OutsideMesh, evaluation_matrix
-from .store import read_store, write_store
+from .store import Rows, Store, stored_size, write_store
 
 
 def save_checkpoint(simulation: Simulation, path: str | Path) -> None:
@@ -34,8 +34,17 @@ def load_checkpoint(simulation: Simulation, path: str | Path) -> None:
 @phase("checkpoint")
 def write_checkpoint(path: Path, stepper: Stepper, provenance: Mapping[str, Any] | None = None) -> None:
     """`provenance` is stored for the caller, in the header."""
+    header, arrays = _contents(stepper)
+    write_store(path, {**header, **(provenance or {})}, arrays, stepper.grid.comm)
+
+
+def checkpoint_size(stepper: Stepper) -> int:
+    return stored_size(_contents(stepper)[1], stepper.grid.comm)
+
+
+def _contents(stepper: Stepper) -> tuple[dict[str, Any], dict[str, Rows]]:
     header: dict[str, Any] = {"release": __version__, "problem": _problem(stepper), "state": stepper.state()}
-    header |= {"grids": {}, "fields": {}, **(provenance or {})}
+    header |= {"grids": {}, "fields": {}}
     arrays = {}
     for name, (grid, vector) in stepper.fields().items():
         header["fields"][name] = grid_name = "fine" if grid is stepper.grid else "coarse"
@@ -50,7 +59,7 @@ def write_checkpoint(path: Path, stepper: Stepper, provenance: Mapping[str, Any]
             arrays[f"grids/{grid_name}/vertices"] = cells.vertices
             arrays[f"grids/{grid_name}/unknowns"] = cells.unknowns.astype(np.int64)
             del cells
-    write_store(path, header, arrays, stepper.grid.comm)
+    return header, {name: Rows.of(array) for name, array in arrays.items()}
 
 
 class Checkpoint:
@@ -59,13 +68,14 @@ class Checkpoint:
     @phase("checkpoint")
     def __init__(self, path: Path, comm: Any) -> None:
         self.path, self._comm = path, comm
-        self.header, self._arrays = read_store(path, comm)
+        self._store = Store(path, comm)
+        self.header = self._store.header
         self._evaluations: dict[tuple[str, Grid], PETSc.Mat] = {}
 
     @phase("checkpoint")
     def field(self, name: str, grid: Grid) -> PETSc.Vec:
         """A stored field's interpolant on a grid; on the grid that wrote it, the very same values."""
-        values, key = self._arrays[f"fields/{name}"], (self.header["fields"][name], grid)
+        values, key = self._store.rows(f"fields/{name}"), (self.header["fields"][name], grid)
         if key not in self._evaluations:
             self._evaluations[key] = self._evaluation(*key, len(values))
         stored, result = self._evaluations[key].createVecs()
@@ -86,7 +96,7 @@ class Checkpoint:
         geometry, element = (Lagrange(stored["simplex"], stored[key]) for key in ("geometry_nodes", "element_nodes"))
         if geometry.dimension != grid.dimension:
             raise InputError(f"{self.path} holds a {geometry.dimension}D field, but the mesh is {grid.dimension}D.")
-        vertices, unknowns = (self._arrays[f"grids/{grid_name}/{key}"] for key in ("vertices", "unknowns"))
+        vertices, unknowns = (self._store.rows(f"grids/{grid_name}/{key}") for key in ("vertices", "unknowns"))
         try:
             cells = Cells(geometry, element, vertices, unknowns)
             return evaluation_matrix(cells, grid.points(), owned, self._comm, clamp=True)

@@ -3,8 +3,10 @@
 import contextlib
 import errno
 import os
-from collections.abc import Iterator
+import socket
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 from ..errors import OutputError
 
@@ -24,15 +26,42 @@ def partial(path: Path) -> Path:
 
 
 def reserve(path: Path, size: int) -> None:
-    """Claim the space beforehand: MPI-IO reports a full disk unreliably, or on some ranks only."""
+    """Make the partial file, if the disk has room. Not by posix_fallocate, which glibc may emulate block by block."""
     with writing(path):
         try:
             with partial(path).open("wb") as stream:
-                os.posix_fallocate(stream.fileno(), 0, size)
-        except OSError as failure:
-            if failure.errno not in (errno.EOPNOTSUPP, errno.EINVAL):
-                partial(path).unlink(missing_ok=True)
-                raise
+                disk = os.fstatvfs(stream.fileno())
+                if disk.f_blocks and disk.f_bavail * disk.f_frsize < size:
+                    raise OSError(errno.ENOSPC, f"its {size / 1e6:.3g} MB do not fit on the disk")
+                stream.truncate(size)
+        except OSError:
+            with contextlib.suppress(OSError):
+                partial(path).unlink()
+            raise
+
+
+def write_at(path: Path, blocks: Iterable[tuple[int, Any]], durable: bool = False) -> None:
+    """Write (offset, array) pairs into the partial file, beside other ranks that write other parts of it.
+
+    These are plain writes: MPI-IO mistakes some paths, and reports a full disk unreliably.
+    """
+    with writing(path):
+        try:
+            descriptor = os.open(partial(path), os.O_WRONLY)
+        except FileNotFoundError:
+            raise OutputError(
+                f"{socket.gethostname()} does not see {path.parent}. Choose a folder that all nodes share."
+            ) from None
+        try:
+            for offset, block in blocks:
+                data = block.reshape(-1).view("u1")
+                while len(data):
+                    written = os.pwrite(descriptor, data, offset)
+                    data, offset = data[written:], offset + written
+            if durable:
+                os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def publish(path: Path, durable: bool = True) -> None:

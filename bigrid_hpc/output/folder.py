@@ -1,23 +1,24 @@
 """A run's folder: its lock, its checkpoints, and the rule that no run is overwritten unasked."""
 
 import contextlib
-import fcntl
-import os
+import re
 import shutil
-import socket
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..errors import BigridWarning, InputError, OutputError
 from ..parallel import on_root
 from ..simulation.stepper import Stepper
 from . import history, series, summary
-from .checkpoint import Checkpoint, write_checkpoint
-from .files import writing
+from .checkpoint import Checkpoint, checkpoint_size, write_checkpoint
+from .files import reserve, writing
+from .lock import locked
 from .provenance import check_same_problem
-from .store import Damaged
+from .store import Damaged, Rows, write_store
 
 CHECKPOINTS = "checkpoints"
 _KEPT = 2
@@ -48,9 +49,8 @@ class RunFolder:
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
-        """The lock dies with its process, so a killed job never blocks the next."""
         with contextlib.ExitStack() as held:
-            on_root(self._comm, lambda: self._lock(held))
+            on_root(self._comm, lambda: held.enter_context(locked(self.path)))
             yield
 
     def inspect(self, resume: bool, overwrite: bool) -> Checkpoint | None:
@@ -78,41 +78,36 @@ class RunFolder:
 
         on_root(self._comm, clear)
 
-    def save(self, stepper: Stepper) -> None:
-        folder = self.path / CHECKPOINTS
+    def prove_writable(self, stepper: Stepper) -> None:
+        """Before the first step, rather than after hours: there is room, and all ranks can write and read."""
+        trial, size = self.path / CHECKPOINTS / ".trial", checkpoint_size(stepper)
 
         def make_room() -> None:
-            with writing(folder):
-                folder.mkdir(exist_ok=True)
+            with writing(trial.parent):
+                trial.parent.mkdir(exist_ok=True)
+            reserve(trial, size)
+
+        def remove() -> None:
+            with writing(trial):
+                trial.unlink()
+
+        try:
+            on_root(self._comm, make_room)
+            write_store(trial, {}, {"ranks": Rows.of(np.full(1, float(self._comm.rank)))}, self._comm)
+            on_root(self._comm, remove)
+        except OutputError as failure:
+            raise OutputError(f"no step was taken, since a trial checkpoint failed: {failure}") from None
+
+    def save(self, stepper: Stepper) -> None:
+        folder = self.path / CHECKPOINTS
 
         def prune() -> None:
             with writing(folder):
                 for path in _checkpoints(self.path)[:-_KEPT]:
                     path.unlink()
 
-        on_root(self._comm, make_room)
         write_checkpoint(folder / _checkpoint_name(stepper.record.step), stepper, self._provenance)
         on_root(self._comm, prune)
-
-    def _lock(self, held: contextlib.ExitStack) -> None:
-        try:
-            with writing(self.path):
-                self.path.mkdir(parents=True, exist_ok=True)
-                lock = held.enter_context((self.path / ".lock").open("a+b", buffering=0))
-        except OutputError as failure:
-            raise InputError(str(failure)) from None
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            lock.seek(0)
-            holder = lock.read().decode(errors="replace") or "another job"
-            raise InputError(f"{self.path} is in use by {holder}. Wait for it, or choose another --out.") from None
-        except OSError:
-            message = f"the file system of {self.path} has no locks, so take care that no other job writes there."
-            warnings.warn(message, BigridWarning, stacklevel=1)
-        with writing(self.path):
-            lock.truncate(0)
-            lock.write(f"process {os.getpid()} on {socket.gethostname()}".encode())
 
     def _check_vacant(self, resume: bool) -> None:
         names = (history.NAME, summary.NAME, series.NAME)
@@ -131,5 +126,9 @@ def _checkpoint_name(step: int) -> str:
 
 
 def _checkpoints(place: Path) -> list[Path]:
-    folder = place / CHECKPOINTS if (place / CHECKPOINTS).is_dir() else place
-    return sorted(folder.glob("step_" + "[0-9]" * 10 + ".h5"))
+    """Unlike a glob, this never takes a folder that it cannot read for an empty one."""
+    try:
+        folder = place / CHECKPOINTS if (place / CHECKPOINTS).is_dir() else place
+        return sorted(path for path in folder.iterdir() if re.fullmatch(r"step_\d{10}\.h5", path.name))
+    except OSError as failure:
+        raise OutputError(f"cannot list {place}: {failure.strerror}. Check the disk, then use --resume.") from None

@@ -17,16 +17,17 @@ from ..case.values import seconds
 from ..errors import BigridError, BigridWarning, InputError, OutputError, SolverError
 from ..grids.pairs import plan_grids
 from ..parallel import on_root, together
+from ..signals import catching_signals, received_signal
 from ..simulation.from_case import build_stepper
 from ..simulation.initial import Stored
 from ..simulation.memory import check_fits
 from ..simulation.stepper import Stepper
 from ..timing import seconds_by_phase
 from . import costs
+from .deadline import Deadline, slurm_seconds_left
 from .folder import RunFolder, newest_checkpoint
 from .provenance import provenance
 from .recorder import Recorder
-from .stopping import Deadline, catching_signals, received_signal, slurm_seconds_left
 from .summary import write_summary
 
 
@@ -58,6 +59,7 @@ def run(
     with catching_signals(), _collecting_warnings() as notes, folder.locked():
         stepper, last_step = _prepare(checked, folder, resume, overwrite, comm)
         recorder = Recorder(checked, stepper, folder, last_step)
+        folder.prove_writable(stepper)
         summary = {"status": "running", "reason": None, **record, **costs.setting(stepper), "warnings": notes}
         summary["resumed_from_step"] = last_step if last_step >= 0 else None
 

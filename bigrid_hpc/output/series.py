@@ -14,7 +14,7 @@ def read_series(folder: Path) -> list[tuple[float, Path]]:
     try:
         entries = ElementTree.parse(folder / NAME).iter("DataSet")
         listed = [(float(entry.attrib["timestep"]), folder / entry.attrib["file"]) for entry in entries]
-    except (OSError, ElementTree.ParseError, KeyError, ValueError):
+    except (FileNotFoundError, NotADirectoryError, ElementTree.ParseError, KeyError, ValueError):
         return []
     return [(time, path) for time, path in listed if path.exists()]
 
@@ -24,7 +24,8 @@ class Series:
 
     def __init__(self, folder: Path, last_step: int) -> None:
         self._folder = folder
-        self._entries = [(time, path.name) for time, path in read_series(folder) if _step(path) <= last_step]
+        with writing(folder / NAME):
+            self._entries = [(time, path.name) for time, path in read_series(folder) if _step(path) <= last_step]
         self._synced = len(self._entries)
         with writing(folder / FOLDER):
             (folder / FOLDER).mkdir(exist_ok=True)

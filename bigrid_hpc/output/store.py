@@ -1,101 +1,166 @@
-"""A parallel HDF5 file of distributed arrays and one JSON header, each with a checksum."""
+"""An HDF5 file of distributed arrays and one JSON header, each with a checksum.
 
+Rank 0 lays the file out, and each rank writes its own rows into it.
+"""
+
+import dataclasses
 import json
+import math
+import time
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import h5py
 import numpy as np
 
 from ..errors import InputError, OutputError
 from ..parallel import on_root, share, together
-from .files import partial, publish, reserve
+from .files import partial, publish, reserve, write_at, writing
 
 FORMAT = "bigrid-hpc checkpoint"
 VERSION = 1
 _WORDS_AT_ONCE = 1 << 20
 _METADATA_ALLOWANCE = 1 << 16
+_PAUSES = (0.1, 0.5, 2.0)  # seconds before each new try at reading
+Result = TypeVar("Result")
 
 
 class Damaged(InputError):
-    pass
+    """The file was read, and found wrong."""
 
 
-def write_store(path: Path, header: Mapping[str, Any], arrays: dict[str, np.ndarray], comm: Any) -> None:
-    """Each rank gives its rows of each array, of 8-byte numbers. The file appears whole or not at all.
+@dataclasses.dataclass(frozen=True)
+class Rows:
+    """This rank's rows of an array of 8-byte numbers, made a block at a time to save memory."""
 
-    `arrays` is emptied, to make room for reading the file back.
-    """
-    if comm.size > 1 and not h5py.get_config().mpi:
-        raise OutputError("h5py was built without MPI, so checkpoints cannot be written. Rebuild it with HDF5_MPI=ON.")
-    layout = {name: _layout(rows, comm) for name, rows in arrays.items()}
-    checksums = {name: _checksum(rows, layout[name][0], comm) for name, rows in arrays.items()}
-    text = comm.bcast(json.dumps({**header, "checksums": checksums}).encode())
-    size = comm.allreduce(sum(rows.nbytes for rows in arrays.values())) + len(text) + _METADATA_ALLOWANCE
-    on_root(comm, lambda: reserve(path, size))
-    with h5py.File(partial(path), "w", **({"driver": "mpio", "comm": comm} if comm.size > 1 else {})) as store:
-        store.attrs.update(format=np.bytes_(FORMAT), version=VERSION, header_crc32=zlib.crc32(text))
-        stored_header = store.create_dataset("header", (len(text),), np.uint8)
-        if comm.rank == 0:
-            stored_header[:] = np.frombuffer(text, np.uint8)
-        for name, rows in arrays.items():
-            start, total = layout[name]
-            dataset = store.create_dataset(name, (total, *rows.shape[1:]), rows.dtype)
-            if len(rows):
-                dataset[start : start + len(rows)] = rows
-    arrays.clear()
-    comm.Barrier()
+    shape: tuple[int, ...]
+    dtype: Any
+    blocks: Callable[[], Iterable[np.ndarray]]
+
+    @classmethod
+    def of(cls, array: np.ndarray) -> "Rows":
+        return cls(array.shape, array.dtype, lambda: [array])
+
+
+def stored_size(arrays: Mapping[str, Rows], comm: Any) -> int:
+    return comm.allreduce(sum(8 * math.prod(rows.shape) for rows in arrays.values())) + _METADATA_ALLOWANCE
+
+
+def write_store(path: Path, header: Mapping[str, Any], arrays: Mapping[str, Rows], comm: Any) -> None:
+    """The file appears whole or not at all."""
+    counts = np.array(comm.allgather([rows.shape[0] for rows in arrays.values()]), dtype=np.int64)
+    size = stored_size(arrays, comm)
+    offsets = on_root(comm, lambda: _lay_out(path, arrays, counts.sum(axis=0), size))
+    sums = dict.fromkeys(arrays, 0)
+
+    def placed_blocks() -> Iterator[tuple[int, np.ndarray]]:
+        for (name, rows), start in zip(arrays.items(), counts[: comm.rank].sum(axis=0).tolist(), strict=True):
+            word = start * math.prod(rows.shape[1:])
+            for block in rows.blocks() if rows.shape[0] else ():
+                block = np.ascontiguousarray(block, dtype=rows.dtype)
+                sums[name] += _checksum(block, word)
+                yield offsets[name] + 8 * word, block
+                word += block.size
+
+    with together(comm):
+        write_at(path, placed_blocks(), durable=True)
+    checksums = {name: comm.allreduce(part) % 2**64 for name, part in sums.items()}
+    on_root(comm, lambda: _add_header(path, json.dumps({**header, "checksums": checksums}).encode()))
     try:
-        read_store(partial(path), comm)  # older checkpoints are about to be deleted on the strength of this one
+        Store(partial(path), comm)  # older checkpoints are about to be deleted on the strength of this one
     except Damaged:
         raise OutputError(f"{path} did not read back as it was written. Check the disk, then use --resume.") from None
     on_root(comm, lambda: publish(path))
 
 
-def read_store(path: Path, comm: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The header, and an even share of each array's rows."""
-    with together(comm):
-        header, arrays, starts = _read_share(path, comm)
-    for name, rows in arrays.items():
-        if _checksum(rows, starts[name], comm) != header["checksums"][name]:
-            raise Damaged(f"the checkpoint {path} is damaged: {name} fails its checksum.")
-    return header, arrays
+def _lay_out(path: Path, arrays: Mapping[str, Rows], totals: np.ndarray, size: int) -> dict[str, int]:
+    reserve(path, size)
+    offsets = {}
+    with writing(path), h5py.File(partial(path), "w", locking=False) as store:
+        for (name, rows), total in zip(arrays.items(), totals, strict=True):
+            at_once = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+            at_once.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+            dataset = store.create_dataset(name, (total, *rows.shape[1:]), rows.dtype, dcpl=at_once, fill_time="never")
+            offsets[name] = dataset.id.get_offset()
+    return offsets
 
 
-def _read_share(path: Path, comm: Any) -> tuple[dict[str, Any], dict[str, np.ndarray], dict[str, int]]:
-    """Ranks open the file on their own, so that damage cannot strand some of them inside MPI-IO."""
-    try:
-        with h5py.File(path, "r", locking=False) as store:
-            text = store["header"][:].tobytes()
-            if store.attrs["format"] != FORMAT.encode() or zlib.crc32(text) != store.attrs["header_crc32"]:
-                raise ValueError("its header fails its checksum")
-            if (version := int(store.attrs["version"])) <= VERSION:
-                header = json.loads(text)
-                mine = {name: share(len(store[name]), comm) for name in header["checksums"]}
-                arrays = {name: store[name][rows] for name, rows in mine.items()}
-                if any(rows.itemsize != 8 for rows in arrays.values()):
-                    raise ValueError("an array has the wrong type")
-                return header, arrays, {name: rows.start for name, rows in mine.items()}
-    except PermissionError:
-        raise InputError(f"the checkpoint {path} cannot be read. Check its permissions.") from None
-    except Exception as failure:  # h5py reports broken metadata under many types
-        raise Damaged(f"the checkpoint {path} is damaged, or is not a checkpoint: {failure}.") from None
-    raise InputError(f"{path} has format version {version}, and this release reads {VERSION}. Upgrade bigrid-hpc.")
+def _add_header(path: Path, text: bytes) -> None:
+    with writing(path), h5py.File(partial(path), "r+", locking=False) as store:
+        store.attrs.update(format=np.bytes_(FORMAT), version=VERSION, header_crc32=zlib.crc32(text))
+        store["header"] = np.frombuffer(text, np.uint8)
 
 
-def _layout(rows: np.ndarray, comm: Any) -> tuple[int, int]:
-    counts = comm.allgather(len(rows))
-    return sum(counts[: comm.rank]), sum(counts)
+class Store:
+    """A file whose checksums hold. Ranks open it on their own, so that damage cannot strand some of them."""
+
+    def __init__(self, path: Path, comm: Any) -> None:
+        self.path, self._comm = path, comm
+        self.version, self.header, sums = self._read(self._survey)
+        if self.version > VERSION:
+            raise InputError(
+                f"{path} has format version {self.version}, and this release reads {VERSION}. Upgrade bigrid-hpc."
+            )
+        for name, part in sums.items():
+            if comm.allreduce(part) % 2**64 != self.header["checksums"][name]:
+                raise Damaged(f"the checkpoint {path} is damaged: {name} fails its checksum.")
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.header["checksums"]
+
+    def rows(self, name: str) -> np.ndarray:
+        """This rank's even share."""
+        return self._read(lambda store: store[name][share(len(store[name]), self._comm)])
+
+    def _survey(self, store: h5py.File) -> tuple[int, dict[str, Any], dict[str, int]]:
+        text = store["header"][:].tobytes()
+        if store.attrs["format"] != FORMAT.encode() or zlib.crc32(text) != store.attrs["header_crc32"]:
+            raise ValueError("its header fails its checksum")
+        if (version := int(store.attrs["version"])) > VERSION:
+            return version, {}, {}
+        header, sums = json.loads(text), {}
+        for name in header["checksums"]:
+            dataset = store[name]
+            if dataset.dtype.itemsize != 8:
+                raise ValueError("an array has the wrong type")
+            mine, width = share(len(dataset), self._comm), math.prod(dataset.shape[1:])
+            starts = range(mine.start, mine.stop, max(1, _WORDS_AT_ONCE // width))
+            sums[name] = sum(_checksum(dataset[at : min(at + starts.step, mine.stop)], at * width) for at in starts)
+        return version, header, sums
+
+    def _read(self, work: Callable[[h5py.File], Result]) -> Result:
+        with together(self._comm):
+            return _read_patiently(self.path, work)
 
 
-def _checksum(rows: np.ndarray, start: int, comm: Any) -> int:
-    """Σ (2i + 1) word_i mod 2⁶⁴, which does not depend on how the rows are shared out."""
-    words = np.ascontiguousarray(rows).reshape(-1).view(np.uint64)
-    first = start * int(np.prod(rows.shape[1:]))
-    total = 0
+def _read_patiently(path: Path, work: Callable[[h5py.File], Result]) -> Result:
+    """A shared file system fails now and then, which says nothing about the file."""
+    complaints = 0
+    for pause in (0, *_PAUSES):
+        time.sleep(pause)
+        try:
+            with h5py.File(path, "r", locking=False) as store:
+                return work(store)
+        except PermissionError:
+            raise InputError(f"the checkpoint {path} cannot be read. Check its permissions.") from None
+        except Exception as failure:  # h5py reports broken metadata under many types
+            cause = str(failure) or type(failure).__name__
+            of_the_system = isinstance(failure, MemoryError) or getattr(failure, "errno", None) or "errno" in cause
+            complaints += not (of_the_system or "memory allocation failed" in cause)
+            if complaints == 2:
+                raise Damaged(f"the checkpoint {path} is damaged, or is not a checkpoint: {cause}.") from None
+    raise OutputError(
+        f"the checkpoint {path} could not be read ({cause}), and is left as it is. "
+        "Check the file system and the memory, then use --resume."
+    )
+
+
+def _checksum(block: np.ndarray, first: int) -> int:
+    """Its part of Σ (2i + 1) word_i mod 2⁶⁴, which does not depend on how the rows are shared out."""
+    words, total = block.reshape(-1).view(np.uint64), 0
     for offset in range(0, len(words), _WORDS_AT_ONCE):
         some = words[offset : offset + _WORDS_AT_ONCE]
         total += int(some @ np.arange(2 * (first + offset) + 1, 2 * (first + offset + len(some)), 2, dtype=np.uint64))
-    return comm.allreduce(total) % 2**64
+    return total

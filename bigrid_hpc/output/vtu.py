@@ -1,4 +1,4 @@
-"""One VTK file for a field, with one piece from each rank, written by MPI-IO.
+"""One VTK file for a field, with one piece from each rank.
 
 Cells are cut into linear ones at their nodes, so that every filter and reader shows all the values.
 """
@@ -8,19 +8,16 @@ from pathlib import Path
 
 import numpy as np
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 
-from ..errors import OutputError
 from ..grids.element import Lagrange
 from ..grids.ghosts import Ghosted
 from ..grids.grid import Grid
 from ..parallel import on_root, together
-from .files import partial, publish, reserve
+from .files import publish, reserve, write_at
 
 _CELL_TYPES = {(2, True): 5, (2, False): 9, (3, True): 10, (3, False): 12}
 _SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 _FOOTER = b"\n</AppendedData>\n</VTKFile>\n"
-_CHUNK = 1 << 30  # MPI counts are 32-bit
 
 
 def linear_subcells(element: Lagrange) -> np.ndarray:
@@ -67,29 +64,10 @@ class VtuWriter:
             blocks, offset = [np.frombuffer(header, np.uint8), *blocks], 0
         if comm.rank == comm.size - 1:
             blocks.append(np.frombuffer(_FOOTER, np.uint8))
-        stream = MPI.File.Open(comm, str(partial(path)), MPI.MODE_WRONLY)
-        try:
-            with together(comm):
-                _write_at(stream, offset, blocks, path)
-        except OutputError:
-            stream.Close()
-            raise
-        stream.Close()
+        offsets = itertools.accumulate((block.nbytes for block in blocks), initial=offset)
+        with together(comm):
+            write_at(path, zip(offsets, blocks, strict=False))
         on_root(comm, lambda: publish(path, durable=False))
-
-
-def _write_at(stream: MPI.File, offset: int, blocks: list[np.ndarray], path: Path) -> None:
-    status = MPI.Status()
-    for block in blocks:
-        data = block.reshape(-1).view(np.uint8)
-        for chunk in (data[start : start + _CHUNK] for start in range(0, len(data), _CHUNK)):
-            try:
-                stream.Write_at(offset, chunk, status)
-            except MPI.Exception as failure:
-                raise OutputError(f"cannot write {path}: {failure}. Check the disk, then use --resume.") from None
-            if status.Get_count() != len(chunk):
-                raise OutputError(f"cannot write all of {path}. Free some space, then go on with --resume.")
-            offset += len(chunk)
 
 
 def _oriented_subcells(element: Lagrange, points: np.ndarray, cell_points: np.ndarray) -> np.ndarray:

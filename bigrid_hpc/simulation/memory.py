@@ -1,11 +1,8 @@
 """How much memory a case needs, and how much there is."""
 
-import contextlib
 import math
-import os
 import resource
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +12,7 @@ from mpi4py import MPI
 from ..errors import BigridWarning, InputError
 from ..grids.grid import Level
 from ..grids.pairs import GridPair
+from ..machine import memory_limit
 
 # Within 20% of the peaks of runs with the default scheme, at degrees 1 to 3.
 _PER_RANK = 300e6
@@ -32,13 +30,7 @@ def estimate(grids: GridPair, ranks: int) -> float:
 
 def available(comm: Any) -> float:
     """Bytes over all nodes, within any limit that the scheduler or a container has set."""
-    free = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with contextlib.suppress(OSError):
-        group = Path("/sys/fs/cgroup" + Path("/proc/self/cgroup").read_text().strip().rpartition(":")[2])
-        for limit in (folder / "memory.max" for folder in (group, *group.parents)):
-            if limit.exists() and (text := limit.read_text().strip()).isdigit():
-                free = min(free, float(text))
-    return sum(dict(comm.allgather((MPI.Get_processor_name(), free))).values())
+    return sum(dict(comm.allgather((MPI.Get_processor_name(), memory_limit()))).values())
 
 
 def peak() -> int:
@@ -53,7 +45,7 @@ def check_fits(grids: GridPair, comm: Any) -> None:
     if needed > _FAR_PAST * present:
         raise InputError(f"the mesh is too large: {verdict}. Use fewer cells, or more nodes.")
     if max(unknowns, grids.fine.cell_count) > np.iinfo(PETSc.IntType).max:
-        raise InputError(f"{unknowns:.3g} unknowns overflow PETSc's indices. Build it with --with-64-bit-indices.")
+        raise InputError(f"{unknowns:.3g} unknowns overflow PETSc's indices. See docs/install.md for 64-bit ones.")
     if needed > 0.9 * present:
         warnings.warn(f"memory may run out: {verdict}.", BigridWarning, stacklevel=1)
 

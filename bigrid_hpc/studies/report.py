@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from ..log import write_line
 from ..output.files import replace_text, writing
 from .drawing import Curves, draw_curves
 
@@ -62,7 +64,9 @@ class Report:
         def write() -> None:
             replace_text(self.path, "\n\n".join(self._blocks) + "\n")
             if printed is not None:
-                Console(markup=False, color_system=None, width=140).print(printed)
+                text = io.StringIO()
+                Console(file=text, markup=False, color_system=None, width=140).print(printed)
+                write_line(text.getvalue().removesuffix("\n"), sys.stdout)
 
         self._on_root(write)
 

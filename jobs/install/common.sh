@@ -28,3 +28,30 @@ logged() { # TITLE COMMAND...: runs it quietly, with a sign of life every half m
 pip_install() { # PYTHON TITLE ARGUMENT...
   logged "$2" "$1" -m pip install -c "$here/constraints.txt" "${@:3}"
 }
+
+has_own_mpi() { [[ $(command -v mpicc || echo /usr/bin/) != @(/usr/bin/*|/bin/*) ]]; }
+
+petsc_options() { # ours, unless PETSC_CONFIGURE_OPTIONS replaces them; and then PETSC_EXTRA_OPTIONS
+  local hdf5 options=(--with-fortran-bindings=0 --with-x=0 COPTFLAGS=-O2 CXXOPTFLAGS=-O2 FOPTFLAGS=-O2)
+  local own_partitioner=(--download-bison --download-ptscotch)
+  if [ -n "${PETSC_CONFIGURE_OPTIONS:-}" ]; then
+    options=("$PETSC_CONFIGURE_OPTIONS")
+  elif has_own_mpi; then
+    options+=("--with-hdf5-dir=$HDF5_DIR" "${own_partitioner[@]}")
+  else
+    hdf5=/usr/lib/$(gcc -print-multiarch)/hdf5/openmpi
+    options+=(--with-zlib=1 --with-hdf5-include=/usr/include/hdf5/openmpi
+      "--with-hdf5-lib=[$hdf5/libhdf5_hl.so,$hdf5/libhdf5.so]")
+    if [[ ${PETSC_EXTRA_OPTIONS:-} == *--with-64-bit-indices* ]]; then # Debian's libraries have 32-bit ones
+      options+=("${own_partitioner[@]}")
+    else
+      options+=(--with-ptscotch-include=/usr/include/scotch
+        "--with-ptscotch-lib=[libptesmumps.so,libptscotch.so,libptscotcherr.so,libscotch.so]"
+        "--with-scalapack-lib=[libscalapack-openmpi.so]" --with-mumps-include=/usr/include
+        "--with-mumps-lib=[libdmumps.so,libzmumps.so,libsmumps.so,libcmumps.so,libmumps_common.so,libpord.so]"
+        --with-suitesparse-include=/usr/include/suitesparse
+        "--with-suitesparse-lib=[libspqr.so,libumfpack.so,libamd.so,libcholmod.so,libklu.so]")
+    fi
+  fi
+  echo "${options[@]}" "${PETSC_EXTRA_OPTIONS:-}"
+}

@@ -36,13 +36,10 @@ check_cluster_tools() {
 
 if [ -n "$own_firedrake" ]; then
   say "using the Firedrake of $(command -v "$base")"
-elif [ -n "${PETSC_DIR:-}" ] || [[ $(command -v mpicc || echo /usr/bin/) != @(/usr/bin/*|/bin/*) ]]; then
+  (cd "$root" && "$base" -W ignore -m bigrid_hpc.stack) || exit 1
+elif [ -n "${PETSC_DIR:-}" ] || has_own_mpi; then
   say "using this machine's MPI${PETSC_DIR:+, and the PETSc in $PETSC_DIR}"
   check_cluster_tools
-  if [ -z "${PETSC_DIR:-}" ]; then
-    export PETSC_CONFIGURE_OPTIONS=${PETSC_CONFIGURE_OPTIONS:-"--with-fortran-bindings=0 --with-x=0 \
-COPTFLAGS=-O2 CXXOPTFLAGS=-O2 FOPTFLAGS=-O2 --with-hdf5-dir=$HDF5_DIR --download-bison --download-ptscotch"}
-  fi
 elif ! "$here/system.sh" stack; then
   say "ask for those packages, or load modules for MPI and parallel HDF5, or for Firedrake; see docs/install.md" >&2
   exit 1

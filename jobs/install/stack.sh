@@ -13,7 +13,7 @@ fingerprint=$({
   grep -E '^(petsc|petsc4py|firedrake|libsupermesh|mpi4py|h5py)==' "$here/constraints.txt" | LC_ALL=C sort
   "$python" -c 'import sys, sysconfig; print(sys.version_info[:2], sysconfig.get_platform())'
   mpicc -show
-  echo "${PETSC_DIR:-} ${PETSC_ARCH:-} ${PETSC_CONFIGURE_OPTIONS:-}"
+  echo "${PETSC_DIR:-} ${PETSC_ARCH:-} ${PETSC_CONFIGURE_OPTIONS:-}${PETSC_EXTRA_OPTIONS:-}${HDF5_DIR:-}"
 } | sha256sum | cut -c1-12)
 wheels=$cache/wheels-$fingerprint
 mkdir -p "$wheels"
@@ -31,25 +31,12 @@ build() { # NAME [pip flags]: builds the wheel unless it is cached
 
 install_built() { pip_install "$python" "installing $1" --no-deps "$wheels/$1"-*.whl; }
 
-debian_petsc_options() {
-  local hdf5
-  hdf5=/usr/lib/$(gcc -print-multiarch)/hdf5/openmpi
-  echo --with-fortran-bindings=0 --with-x=0 --with-zlib=1 COPTFLAGS=-O2 CXXOPTFLAGS=-O2 FOPTFLAGS=-O2 \
-    --with-hdf5-include=/usr/include/hdf5/openmpi "--with-hdf5-lib=[$hdf5/libhdf5_hl.so,$hdf5/libhdf5.so]" \
-    --with-ptscotch-include=/usr/include/scotch \
-    "--with-ptscotch-lib=[libptesmumps.so,libptscotch.so,libptscotcherr.so,libscotch.so]" \
-    "--with-scalapack-lib=[libscalapack-openmpi.so]" --with-mumps-include=/usr/include \
-    "--with-mumps-lib=[libdmumps.so,libzmumps.so,libsmumps.so,libcmumps.so,libmumps_common.so,libpord.so]" \
-    --with-suitesparse-include=/usr/include/suitesparse \
-    "--with-suitesparse-lib=[libspqr.so,libumfpack.so,libamd.so,libcholmod.so,libklu.so]"
-}
-
 pip_install "$python" "installing build tools" -U \
   pip setuptools wheel numpy cython pkgconfig pybind11 petsctools rtree firedrake-rtree
 
 if [ -z "${PETSC_DIR:-}" ]; then
   compgen -G "$wheels/firedrake-*.whl" >/dev/null || say "the stack takes about 13 minutes on two cores, once; it is kept in $wheels"
-  PETSC_CONFIGURE_OPTIONS=${PETSC_CONFIGURE_OPTIONS:-$(debian_petsc_options)} build petsc --no-build-isolation
+  PETSC_CONFIGURE_OPTIONS=$(petsc_options) build petsc --no-build-isolation
   install_built petsc
   PETSC_DIR=$("$python" -m petsc --prefix)
   export PETSC_DIR

@@ -7,10 +7,4 @@
 #SBATCH --open-mode=append
 source bigrid-job-environment.sh
 
-srun bigrid run --resume "$@"
-status=$?
-if [ "$status" = 75 ]; then
-  bigrid_keep_cache  # the requeue kills this script
-  scontrol requeue "$SLURM_JOB_ID"
-fi
-exit "$status"
+bigrid_run_or_requeue "$@"

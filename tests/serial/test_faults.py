@@ -73,6 +73,7 @@ import sys
 from bigrid_hpc import stack
 from bigrid_hpc.cli.main import main
 stack.load_for_command([])
+stack.firedrake()
 from mpi4py import MPI
 from bigrid_hpc.solvers.equation import StepEquation
 residual, calls = StepEquation.residual, []

@@ -22,6 +22,13 @@ pytestmark = [
     pytest.mark.skipif(os.geteuid() != 0, reason="a private SLURM can only be started by root"),
 ]
 
+LATE_EXIT = """
+import ctypes, os
+if os.environ.get("SLURM_PROCID") == "1" and not os.environ.get("SLURM_RESTART_COUNT"):
+    libc = ctypes.CDLL(None)  # C's exit handlers run after MPI has ended, so the other rank does not wait
+    libc.__cxa_atexit(libc.sleep, ctypes.c_void_p(4), None)
+"""
+
 
 def free_port():
     with socket.socket() as probe:
@@ -47,6 +54,7 @@ ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 MpiDefault=pmix
 MailProg=/bin/true
+KillOnBadExit=1
 SelectType=select/cons_tres
 SchedulerParameters=sched_interval=1,batch_sched_delay=0,sched_min_interval=0
 SlurmdParameters=config_overrides
@@ -89,8 +97,8 @@ def slurm(environment, *words, **options):
     ).stdout.strip()
 
 
-def submit(cluster, place, script, *words, limit=10, ranks=2):
-    sbatch = "sbatch", "--parsable", "-n", ranks, "-t", limit
+def submit(cluster, place, script, *words, limit=10, ranks=2, options=()):
+    sbatch = "sbatch", "--parsable", "-n", ranks, "-t", limit, *options
     return slurm(cluster, *sbatch, ROOT / "jobs/slurm" / script, *words, cwd=place, check=True)
 
 
@@ -103,7 +111,9 @@ def scaling_rows(folder):
         return list(csv.DictReader(stream))
 
 
-def test_a_signalled_job_requeues_and_finishes(cluster, tmp_path):
+def test_a_signalled_job_requeues_and_finishes_though_a_rank_exits_late(cluster, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(LATE_EXIT)
+    cluster = cluster | {"PYTHONPATH": str(tmp_path)}
     out = tmp_path / "a run; with $odd 'name'"
     job = submit(cluster, tmp_path, "requeue.sbatch", *SMALL, "--set=time.step=4e-5", "--out", out)
     wait_until(lambda: rows_written(out) > 10)
@@ -117,9 +127,32 @@ def test_a_signalled_job_requeues_and_finishes(cluster, tmp_path):
     assert any(Path(cluster["BIGRID_CACHE"]).glob("kernels-*.tar"))
 
 
+def test_an_array_sweeps_a_parameter_and_its_tasks_stop_alone(cluster, tmp_path):
+    """The last task has the array's own job id."""
+    rows = "# radii\r\nparameters.r0=0.3\r\n\r\n\"parameters.r0 = 0.2 + 0.2\" 'output.integrals.one=1 + 0 * u'\r\n"
+    (tmp_path / "a table").write_text(rows)
+    words = "a table", "my $sweep", *SMALL, "--set=time.step=2e-5"
+    job = submit(cluster, tmp_path, "sweep.sbatch", *words, ranks=1, options=["--array=1-2"])
+    first, second = (tmp_path / f"my $sweep/task-{task}" for task in (1, 2))
+    wait_until(lambda: min(rows_written(first), rows_written(second)) > 10)
+    slurm(cluster, "scancel", "--signal=USR1", f"{job}_2", check=True)
+    drain(cluster)
+    assert [summary(folder)["status"] for folder in (first, second)] == ["finished"] * 2
+    assert summary(first)["resumed_from_step"] is None and summary(second)["resumed_from_step"] > 0
+    volumes = [read_history(folder)["volume"][0] for folder in (first, second)]
+    assert volumes == pytest.approx([3.1416 * (radius**2 + 0.04**2 * 1.645) for radius in (0.3, 0.4)], rel=0.02)
+    assert read_history(second)["one"][-1] == pytest.approx(1)
+
+
 @pytest.mark.one_core
-def test_a_job_stops_by_itself_before_its_time_limit(cluster, tmp_path):
-    submit(cluster, tmp_path, "run.sbatch", *SMALL, "--set=time.step=1e-9", "--out", tmp_path, limit=1, ranks=1)
+def test_a_task_stops_by_itself_before_its_time_limit(cluster, tmp_path):
+    """Another task waits in the queue, so that the array's job id names two."""
+    words = "run.sbatch", *SMALL, "--set=time.step=1e-9", "--out", tmp_path
+    job = submit(cluster, tmp_path, *words, limit=1, ranks=1, options=["--array=1-2", "--hold"])
+    slurm(cluster, "scontrol", "update", f"JobId={job}_1", "Comment=split off", check=True)
+    slurm(cluster, "scontrol", "release", f"{job}_2", check=True)
+    wait_until(lambda: rows_written(tmp_path) > 1)
+    slurm(cluster, "scancel", f"{job}_1", check=True)
     drain(cluster)
     assert (summary(tmp_path)["status"], summary(tmp_path)["reason"]) == ("stopped", "wall time")
 

@@ -1,47 +1,13 @@
-"""Reasons to stop early with a checkpoint: signals, and the end of the wall time."""
+"""The end of the wall time, before which a run stops with a checkpoint."""
 
 import contextlib
 import math
 import os
-import signal
 import subprocess
-import threading
 import time
-from collections.abc import Iterator
-from typing import Any
 
 from ..case.values import seconds
 from ..errors import InputError
-
-_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
-_received: list[int] = []
-
-
-@contextlib.contextmanager
-def catching_signals() -> Iterator[None]:
-    """May be nested, so that a signal during start-up is kept for the run."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = [signal.signal(number, _note) for number in _SIGNALS]
-    try:
-        yield
-    finally:
-        for number, handler in zip(_SIGNALS, previous, strict=True):
-            signal.signal(number, handler or signal.SIG_DFL)
-        if previous[0] is not _note:
-            _received.clear()
-
-
-def received_signal() -> int:
-    """On this rank; 0 if there was none."""
-    return _received[0] if _received else 0
-
-
-def _note(number: int, _: Any) -> None:
-    if number == signal.SIGINT and number in _received:
-        raise KeyboardInterrupt
-    _received.append(number)
 
 
 def slurm_seconds_left() -> float:
@@ -50,6 +16,8 @@ def slurm_seconds_left() -> float:
     if (end := os.environ.get("SLURM_JOB_END_TIME", "")).isdigit():
         left = int(end) - time.time()
     elif job := os.environ.get("SLURM_JOB_ID"):
+        if task := os.environ.get("SLURM_ARRAY_TASK_ID"):  # one task's job id is that of the whole array
+            job = f"{os.environ.get('SLURM_ARRAY_JOB_ID', job)}_{task}"
         with contextlib.suppress(OSError, subprocess.SubprocessError, InputError):  # UNLIMITED is no time either
             command = ["squeue", "--noheader", "--jobs", job, "--format", "%L"]
             left = seconds(subprocess.run(command, capture_output=True, text=True, timeout=20, check=True).stdout)
