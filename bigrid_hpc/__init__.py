@@ -15,11 +15,12 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 if "pyop2" in sys.modules:  # the user's own kernels would hang on several nodes just as ours
     importlib.import_module(".stack", __name__).mend_compile_cache()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "AllenCahn",
     "BigridError",
     "BigridWarning",
+    "GrainGrowth",
     "InputError",
     "OutputError",
     "Record",
@@ -28,6 +29,7 @@ __all__ = [
     "Supermesh",
     "load_case",
     "load_checkpoint",
+    "read_grains",
     "read_history",
     "run",
     "save_checkpoint",
@@ -36,22 +38,25 @@ __all__ = [
 if TYPE_CHECKING:
     from .case.reading import load_case
     from .model.equation import AllenCahn
+    from .model.grains import GrainGrowth
     from .output.checkpoint import load_checkpoint, save_checkpoint
+    from .output.grain_table import read_grains
     from .output.history import read_history
-    from .output.run import run
+    from .runs.run import run
+    from .simulation.settings import Record
     from .simulation.simulation import Simulation
-    from .simulation.stepper import Record
     from .transfer.supermesh import Supermesh
 
-_WITHOUT_STACK = {"load_case": "case.reading", "read_history": "output.history"}
+_WITHOUT_STACK = {"load_case": "case.reading", "read_grains": "output.grain_table", "read_history": "output.history"}
 _WITH_STACK = {
     "AllenCahn": "model.equation",
-    "Record": "simulation.stepper",
+    "GrainGrowth": "model.grains",
+    "Record": "simulation.settings",
     "Simulation": "simulation.simulation",
     "Supermesh": "transfer.supermesh",
     "load_checkpoint": "output.checkpoint",
     "save_checkpoint": "output.checkpoint",
-    "run": "output.run",
+    "run": "runs.run",
 }
 
 

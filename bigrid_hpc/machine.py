@@ -11,15 +11,30 @@ _CPU_KEYS = ("model name", "flags", "CPU part", "Features", "cpu")
 
 
 @functools.cache
-def cpu_name() -> str:
-    """Differs between CPUs that might not run each other's -march=native code."""
+def _cpu() -> dict[str, str]:
     found = {}
     with contextlib.suppress(OSError), Path("/proc/cpuinfo").open() as stream:
         for line in iter(lambda: stream.readline().strip(), ""):  # the first core's block
             key, _, value = line.partition(":")
             found[key.strip()] = value
-    digest = hashlib.sha256(repr([found.get(key) for key in _CPU_KEYS]).encode()).hexdigest()
+    return found
+
+
+@functools.cache
+def cpu_name() -> str:
+    """Differs between CPUs that might not run each other's -march=native code."""
+    digest = hashlib.sha256(repr([_cpu().get(key) for key in _CPU_KEYS]).encode()).hexdigest()
     return f"{platform.machine()}-{digest[:10]}"
+
+
+def vector_lanes() -> int:
+    """How many single-precision numbers go side by side."""
+    return 16 if "avx512f" in _cpu().get("flags", "") else 8
+
+
+def vector_flags() -> list[str]:
+    """Compilers hold back from the widest vectors unless told."""
+    return ["-mprefer-vector-width=512"] * (vector_lanes() == 16)
 
 
 def memory_limit(root: Path = Path("/")) -> float:

@@ -11,7 +11,7 @@ import socket
 import subprocess
 import sys
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +30,13 @@ def table(values: Any) -> str:
     return repr(np.asarray(values).tolist()).replace("[", "{").replace("]", "}")
 
 
+def aligned_zeros(count: int, kind: Any = float) -> np.ndarray:
+    """Starting on a cache line, so that no vector instruction straddles two."""
+    size = np.dtype(kind).itemsize
+    room = np.zeros(count + 64 // size, kind)
+    return room[-room.ctypes.data % 64 // size :][:count]
+
+
 class Library:
     """A C file, specialised by macros. Building it is collective."""
 
@@ -43,7 +50,19 @@ class Library:
     ) -> None:
         text = "".join(f"#define {name} {value}\n" for name, value in macros.items()) + _text(source)
         search = [flag for at in prefixes for flag in (f"-I{at}/include", f"-L{at}/lib", f"-Wl,-rpath,{at}/lib")]
-        command = [*_compiler(), "-x", "c", "-", "-x", "none", *_FLAGS, *search, *libraries, "-lm"]
+        command = [
+            *_compiler(),
+            "-x",
+            "c",
+            "-",
+            "-x",
+            "none",
+            *_FLAGS,
+            *machine.vector_flags(),
+            *search,
+            *libraries,
+            "-lm",
+        ]
         key = hashlib.sha256(f"{text}{command}{machine.cpu_name()}".encode()).hexdigest()
         name = f"{source.stem}-{key[:24]}.so"
         if not comm.allreduce(name not in _loaded):
@@ -61,6 +80,11 @@ class Library:
     def call(self, name: str, *arguments: Any) -> int:
         """Arrays pass as pointers, Python's int as long, and its float as double."""
         return getattr(self._library, name)(*map(_as_c, arguments))
+
+    def bound(self, name: str, *first: Any) -> Callable[..., int]:
+        """For calls in a hot loop: the first arguments are converted once, and kept alive."""
+        function, converted = getattr(self._library, name), [_as_c(argument) for argument in first]
+        return lambda *rest, _alive=first: function(*converted, *map(_as_c, rest))
 
 
 @functools.cache

@@ -4,9 +4,8 @@ import contextlib
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from firedrake.petsc import PETSc
+from petsc4py import PETSc
 
-from .case.schema import petsc_text
 from .errors import InputError
 
 
@@ -15,7 +14,7 @@ def inserted(options: Mapping[str, Any], prefix: str = "", used: set[str] | None
     """Options already in the database win. Those that PETSc read are added to `used`."""
     database = PETSc.Options(prefix or None)
     present = database.getAll() if options else {}  # unlike a lookup, this marks nothing as used
-    added = {name: value for name, value in petsc_text(options).items() if name not in present}
+    added = {name: str(value) for name, value in options.items() if name not in present}
     for name, value in added.items():
         database[name] = value or None
     try:

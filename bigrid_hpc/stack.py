@@ -6,6 +6,7 @@ import importlib
 import importlib.metadata
 import inspect
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -38,29 +39,34 @@ def require(module: str) -> Any:
 @functools.cache
 def petsc() -> Any:
     """Started, if the stack is one that we support."""
-    try:
-        version = importlib.metadata.version("firedrake")
-    except ImportError:
-        raise MissingStack(f"bigrid-hpc needs Firedrake, which is not installed. {_CURE}") from None
-    if version.split(".")[:2] != FIREDRAKE_RELEASE.split("."):
-        raise MissingStack(f"bigrid-hpc does not work with Firedrake {version}. {_CURE}")
+    _check_release()
     started = require("petsc4py.PETSc")
     if (scalar := started.ScalarType.__name__) != "float64":
         raise MissingStack(f"this PETSc was built for {scalar} numbers, and bigrid-hpc needs float64. {_CURE}")
     return started
 
 
+def _check_release() -> None:
+    try:
+        version = importlib.metadata.version("firedrake")
+    except ImportError:
+        raise MissingStack(f"bigrid-hpc needs Firedrake, which is not installed. {_CURE}") from None
+    if version.split(".")[:2] != FIREDRAKE_RELEASE.split("."):
+        raise MissingStack(f"bigrid-hpc does not work with Firedrake {version}. {_CURE}")
+
+
 @functools.cache
 def firedrake() -> Any:
-    petsc()
     if not _is_command:
-        module = require("firedrake")
+        _check_release()
+        module = require("firedrake")  # it starts PETSc with the script's arguments
     else:
         arguments, sys.argv = sys.argv, sys.argv[:1]  # Firedrake would hand them to PETSc
         hidden = [name for name in _UNUSED_EXTRAS if name not in sys.modules]
         sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
         gc.disable()  # importing makes a million objects and no garbage
         try:
+            warnings.filterwarnings("ignore", "Calling petsctools.init but PETSc has already been initialised")
             module = require("firedrake")
         finally:
             sys.argv = arguments
@@ -68,6 +74,7 @@ def firedrake() -> Any:
                 del sys.modules[name]
             gc.freeze()
             gc.enable()
+    petsc()
     mend_compile_cache()
     return module
 

@@ -4,9 +4,19 @@ import contextlib
 import time
 from collections.abc import Iterator
 
-from firedrake.petsc import PETSc
+from petsc4py import PETSc
 
-PHASES = ("setup", "preconditioner", "coarse_solve", "transfer", "fine_solve", "step_control", "output", "checkpoint")
+PHASES = (
+    "setup",
+    "active_cells",
+    "preconditioner",
+    "coarse_solve",
+    "transfer",
+    "fine_solve",
+    "step_control",
+    "output",
+    "checkpoint",
+)
 _stages = {name: PETSc.Log.Stage(name) for name in PHASES}
 _seconds = dict.fromkeys(PHASES, 0.0)
 _open: list[str] = []

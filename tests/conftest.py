@@ -14,6 +14,10 @@ hypothesis.settings.register_profile("seeded", derandomize=True, database=None, 
 hypothesis.settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    config.addinivalue_line("filterwarnings", "ignore:Calling petsctools.init")
+
+
 def pytest_ignore_collect(collection_path, config):
     """Importing the parallel tests starts MPI, and a process that has started it cannot call mpirun."""
     if collection_path.name in ("parallel", "serial"):

@@ -16,11 +16,12 @@ from .formula import RESERVED, VARIABLES, Scope
 from .schema import CASE_VERSION, SHAPE_ONLY_KEYS, Case, Section
 
 MAX_BYTES = 1 << 20
-_NAMED_BY_USER = ("parameters", "boundary", "petsc", "integrals", "probes")
+_NAMED_BY_USER = ("parameters", "boundary", "contact_angle", "petsc", "integrals", "probes")
 _ALTERNATIVES = (
     {"mesh.cells", "mesh.spacing"},
     {"coarse.ratio", "coarse.cells", "coarse.spacing", "coarse.file"},
-    {"initial.u", "initial.checkpoint"},
+    {"initial.u", "initial.checkpoint", "initial.image"},
+    {"grains.count", "grains.points", "grains.image", "grains.shapes"},
 )
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -37,7 +38,11 @@ def load_case(source: str | Path | Mapping[str, Any] | Case, overrides: Mapping[
     `overrides` maps dotted keys such as "model.epsilon" to new values; None removes a key.
     """
     if isinstance(source, Case):
-        source = source.model_dump(exclude_none=True)
+        chosen, source = source.mesh.chosen, source.model_dump(exclude_none=True)
+        if all(
+            source["mesh"].get(key) == value for key, value in chosen.items()
+        ):  # what we chose is chosen again, for the case as it will be
+            source["mesh"] = {key: value for key, value in source["mesh"].items() if key not in chosen}
     if isinstance(source, Mapping):
         data, folder = copy.deepcopy(dict(source)), Path()
     else:
@@ -91,7 +96,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"cannot read {path}: {failure.strerror}.") from None
     if len(raw) > MAX_BYTES:
         raise InputError(f"{path} is over {MAX_BYTES >> 20} MB, so it is not a case file.")
-    text = re.sub(r"\r+\n?", "\n", _decode(raw)).replace("\u00a0", " ").rstrip("\x1a")
+    text = re.sub(r"\r+\n?", "\n", decoded(raw)).replace("\u00a0", " ").rstrip("\x1a")
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as failure:
@@ -103,7 +108,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
         ) from None
 
 
-def _decode(raw: bytes) -> str:
+def decoded(raw: bytes) -> str:
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
@@ -145,7 +150,7 @@ def _override(data: dict[str, Any], key: str, value: Any) -> None:
     if _canonical(key) == "mesh.file" and table.pop("shape", None):
         for shape_key in SHAPE_ONLY_KEYS:
             table.pop(shape_key, None)
-    is_path = name in ("file", "checkpoint") and not named_by_user and isinstance(value, str | Path)
+    is_path = name in ("file", "checkpoint", "image", "points") and not named_by_user and isinstance(value, str | Path)
     table[name] = str(Path(value).expanduser().absolute()) if is_path else value
 
 

@@ -7,23 +7,29 @@ from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
 import sympy
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, field_validator, model_validator
 
 from ..errors import InputError
-from ..schemes import NAMES as SCHEMES
+from . import defaults
 from .formula import VARIABLES, Scope
+from .rules import SCHEMES, SECOND_ORDER, Features, check_features
 from .values import (
+    Angle,
     Count,
     Degree,
     ExistingPath,
     FieldFormula,
     Fraction,
     Interval,
+    Mobility,
+    Multiplier,
     NonNegative,
     Number,
+    Points,
     Positive,
     Refinements,
     Scalar,
+    Seed,
     Whole,
     formula_in,
     listed,
@@ -69,10 +75,19 @@ class Section(BaseModel):
 
 class Model(Section):
     epsilon: Positive
-    mobility: Positive = 1.0
-    potential: Annotated[str, formula_in("u")] = DOUBLE_WELL
+    mobility: Mobility = 1.0
+    potential: Annotated[str, formula_in("u", "x", "y", "z", "t")] = DOUBLE_WELL
+    wells: list[Number] | None = None
+    conserve: Multiplier = False
     source: FieldFormula | None = None
     exact: FieldFormula | None = None
+
+    @field_validator("wells")
+    @classmethod
+    def _two_wells(cls, wells: list[float] | None) -> list[float] | None:
+        if wells is not None and len(set(wells)) != 2 or len(wells or ()) > 2:
+            raise InputError("expected two different values of u, such as [0, 1].")
+        return wells and sorted(wells)
 
 
 class Mesh(Section):
@@ -88,6 +103,14 @@ class Mesh(Section):
     degree: Degree = 2
     element: Annotated[str, one_of(*_ELEMENTS[2], *_ELEMENTS[3])] | None = None
     periodic: Annotated[list[Annotated[str, one_of("x", "y", "z")]], listed] = []
+    quadrature: Annotated[str, one_of("gauss", "lobatto")] = "gauss"
+    _is_named: bool = PrivateAttr(False)
+    _chosen: dict[str, Any] = PrivateAttr(default_factory=dict)
+
+    @property
+    def chosen(self) -> dict[str, Any]:
+        """The keys that the case left to us, if it names none of its discretisation."""
+        return self._chosen
 
     @property
     def dimension(self) -> int:
@@ -102,6 +125,15 @@ class Mesh(Section):
     def _complete(self) -> Self:
         self.at_most_one("shape", "file")
         self.at_most_one("cells", "spacing")
+        self._is_named = bool(
+            self.given(*self.model_fields_set & {"cells", "spacing", "degree", "element", "quadrature"})
+        )
+        if len(self.size or ()) == 1:
+            count = (self.cells or [400])[0]
+            raise InputError(
+                f"a 1D problem runs on a strip one cell high. Write size = [{self.size[0]:g}, {self.size[0] / count:g}] "  # type: ignore[index]
+                f"and cells = [{count}, 1]; energies and volumes are then that height times the 1D ones."
+            )
         if not self.given("shape", "file"):
             if not self.given("size", "cells"):
                 raise InputError('no mesh is described. Give shape = "rectangle" and cells, or a file.')
@@ -164,13 +196,76 @@ class Coarse(Section):
 class Initial(Section):
     u: FieldFormula | None = None
     checkpoint: ExistingPath | None = None
+    image: ExistingPath | None = None
+    levels: list[Number] | None = None
     noise: NonNegative = 0.0
-    seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 1
+    seed: Seed = 1
 
     @model_validator(mode="after")
     def _one_field(self) -> Self:
-        self.at_most_one("u", "checkpoint")
+        self.at_most_one("u", "checkpoint", "image")
+        if self.levels is not None and (len(self.levels) != 2 or not self.image):
+            raise InputError("levels goes with image, and has two entries: u at black, and u at white.")
         return self
+
+
+class Grains(Section):
+    count: Annotated[Whole, Field(ge=2, le=10**8)] | None = None
+    points: Points | None = None
+    image: ExistingPath | None = None
+    shapes: list[Annotated[str, formula_in("x", "y", "z")]] | None = None
+    seed: Seed = 1
+    particles: Annotated[list[Count], listed] = []
+    particle_fraction: Annotated[Number, Field(gt=0, le=0.3)] | None = None
+    particle_radius: Positive | None = None
+
+    @property
+    def is_given(self) -> bool:
+        return bool(self.given("count", "points", "image", "shapes"))
+
+    @model_validator(mode="after")
+    def _one_structure(self) -> Self:
+        self.at_most_one("count", "points", "image", "shapes")
+        if len(self.given("particle_fraction", "particle_radius")) == 1:
+            raise InputError("particle_fraction and particle_radius go together. Give both.")
+        if not self.is_given and (self.given("particles", "particle_fraction") or self.seed != 1):
+            raise InputError("no grains are described. Give one of count, points, image and shapes.")
+        if len(self.shapes or ()) == 1:
+            raise InputError("shapes needs a formula for each grain, the surrounding one too. Add 1 less the first.")
+        return self
+
+
+class ListedSeed(Section):
+    at: list[Number]
+    time: NonNegative = 0.0
+    radius: Positive | None = None
+
+
+class NucleationKeys(Section):
+    radius: Positive | None = None
+    seeds: list[ListedSeed] = []
+    count: Annotated[Whole, Field(ge=1, le=10**7)] | None = None
+    during: list[NonNegative] | None = None
+    rate: FieldFormula | None = None
+    seed: Seed = 1
+
+    @property
+    def is_given(self) -> bool:
+        return bool(self.given("seeds", "count", "rate"))
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if not self.is_given and self.given("radius", "during"):
+            raise InputError("no seeds are described. Give seeds, count or rate.")
+        if not self.radius and (self.given("count", "rate") or not all(seed.radius for seed in self.seeds)):
+            raise InputError("radius is missing. Give that of the seeds; below the critical one, they vanish.")
+        if self.during is not None and (not self.count or len(self.during) != 2 or self.during[0] > self.during[1]):
+            raise InputError("during goes with count, and is [first, last]: the times between which its seeds fall.")
+        return self
+
+
+class ContactAngles(Section):
+    contact_angle: dict[str, Angle] = {}
 
 
 class Stepping(Section):
@@ -197,6 +292,7 @@ class Solver(Section):
     tolerance: Fraction | None = None
     max_iterations: Count = 1000
     quadrature_degree: Annotated[Whole, Field(ge=1, le=30)] | None = None
+    active_cells: bool = True
 
 
 class Output(Section):
@@ -206,6 +302,7 @@ class Output(Section):
     checkpoint_every: Interval = "15min"
     integrals: dict[str, Annotated[str, formula_in(*VARIABLES)]] = {}
     probes: dict[str, list[Number]] = {}
+    particles: bool = False
 
     @model_validator(mode="after")
     def _distinct_columns(self) -> Self:
@@ -226,7 +323,10 @@ class Case(Section):
     mesh: Mesh
     coarse: Coarse = Field(default_factory=Coarse)
     initial: Initial = Field(default_factory=Initial)
+    grains: Grains = Field(default_factory=Grains)
+    nucleation: NucleationKeys = Field(default_factory=NucleationKeys)
     boundary: dict[str, FieldFormula] = {}
+    contact_angle: dict[str, Angle] = {}
     time: Time
     solver: Solver = Field(default_factory=Solver)
     output: Output = Field(default_factory=Output)
@@ -242,6 +342,9 @@ class Case(Section):
     def field_formulas(self) -> dict[str, str]:
         """The formulas in space and time, by key."""
         texts = {"model.source": self.model.source, "model.exact": self.model.exact, "initial.u": self.initial.u}
+        texts |= {"model.potential": self.model.potential, "model.mobility": str(self.model.mobility)}
+        texts |= {"nucleation.rate": self.nucleation.rate}
+        texts |= {f"grains.shapes: formula {n}": text for n, text in enumerate(self.grains.shapes or (), 1)}
         texts |= {f"boundary.{name}": text for name, text in self.boundary.items()}
         texts |= {f"output.integrals.{name}": text for name, text in self.output.integrals.items()}
         return {key: text for key, text in texts.items() if text is not None}
@@ -264,7 +367,13 @@ class Case(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if not (self.initial.given("u", "checkpoint") or self.initial.noise or self.model.exact):
+        self._check_features()
+        if not (
+            self.initial.given("u", "checkpoint", "image")
+            or self.initial.noise
+            or self.model.exact
+            or self.grains.is_given
+        ):
             raise InputError('the initial field is missing. Add u = "..." under [initial].')
         if self.time.step and self.time.end / self.time.step > 1e10:
             raise InputError("time.step would take over 1e10 steps to reach time.end. Raise it, or remove it.")
@@ -274,9 +383,62 @@ class Case(Section):
             raise InputError("output.fields_every would write over a million files. Raise it.")
         if self.mesh.shape:
             self.check_dimension(self.mesh.dimension)
+            self._choose_discretisation()
             self._resolve_spacing()
+        self._check_quadrature()
         self._check_coarse()
         return self
+
+    def _check_features(self) -> None:
+        model, output = self.model, self.output
+        scalar_only = {
+            "[initial]": self.initial != Initial(),
+            "[coarse]": self.coarse != Coarse(),
+            "[boundary]": self.boundary,
+            "model.potential": model.potential != DOUBLE_WELL,
+            **{f"model.{key}": True for key in model.given("source", "exact", "wells")},
+            **{f"output.{key}": getattr(output, key) for key in ("integrals", "probes", "particles")},
+            "solver.active_cells = false": not self.solver.active_cells,
+        }
+        given = self.grains.is_given, bool(model.conserve), bool(self.contact_angle), self.nucleation.is_given
+        check_features(Features(self.time.scheme, *given, scalar_only))
+        if both := {name.lower() for name in self.boundary} & {name.lower() for name in self.contact_angle}:
+            raise InputError(f"'{min(both)}' is under both [boundary] and [contact_angle]. Keep one.")
+
+    def _choose_discretisation(self) -> None:
+        mesh, model = self.mesh, self.model
+        if mesh._is_named or self.coarse != Coarse() or self.time.scheme not in SECOND_ORDER:
+            return
+        sides = mesh.size or [2 * (mesh.radius or (mesh.radii or [1])[-1])] * 2
+        low = [centre - (0 if mesh.is_grid else sides[0] / 2) for centre in mesh.origin or []]
+        width = model.epsilon
+        if model.potential != DOUBLE_WELL:
+            initial = self.formula(text) if (text := self.initial.u or model.exact) else None
+            width *= defaults.relative_width(self.formula(model.potential), initial, model.wells, low, sides)
+        count = self.grains.count or (len(points) if isinstance(points := self.grains.points, list) else None)
+        spacing = defaults.cell_size(width, sides, not mesh.is_grid, self.grains.is_given, count)
+        mesh._chosen = {"degree": defaults.DEGREE, "quadrature": "gauss", "spacing": spacing}
+        if mesh.is_grid:
+            rule = "gauss" if self.solver.quadrature_degree else "lobatto"
+            mesh._chosen = {
+                "degree": defaults.DEGREE,
+                "quadrature": rule,
+                "cells": mesh.counts(spacing),
+                "element": _ELEMENTS[mesh.dimension][1],
+            }
+        for key, value in mesh._chosen.items():
+            setattr(mesh, key, value)
+
+    def _check_quadrature(self) -> None:
+        if self.mesh.quadrature == "gauss":
+            return
+        if self.mesh.element not in ("quadrilateral", "hexahedron"):
+            raise InputError(
+                'mesh.quadrature = "lobatto" needs a rectangle or box with element = "quadrilateral" or "hexahedron".'
+            )
+        if self.time.scheme not in SECOND_ORDER or self.solver.quadrature_degree:
+            key = "solver.quadrature_degree" if self.solver.quadrature_degree else f"time.scheme = {self.time.scheme}"
+            raise InputError(f'{key} needs the consistent mass matrix. Remove mesh.quadrature = "lobatto".')
 
     def _resolve_spacing(self) -> None:
         mesh = self.mesh

@@ -54,6 +54,7 @@ def _whole(value: Any, info: ValidationInfo) -> int:
 
 
 def _existing(value: Any, info: ValidationInfo) -> str:
+    value = str(value) if isinstance(value, Path) else value
     if not isinstance(value, str) or not value.strip() or "\0" in value:
         raise InputError(f"expected a path in quotes, not {value!r}.")
     path = Path((info.context or {}).get("folder", ".")) / Path(value.strip()).expanduser()
@@ -70,6 +71,28 @@ def _interval(value: Any, info: ValidationInfo) -> int | str:
     if steps < 1:
         raise InputError('expected a number of steps of at least 1, or a wall time such as "15min".')
     return steps
+
+
+def _mobility(value: Any, info: ValidationInfo) -> float | str:
+    parsed = _scope(info).parse(_scalar(value), "xyzt")
+    if not parsed.free_symbols and not 1e-100 <= parsed <= 1e100:
+        raise InputError(f"it should be positive and below 1e100, not {value}.")
+    return str(value) if parsed.free_symbols else float(parsed)
+
+
+def _multiplier(value: Any) -> str | bool:
+    if isinstance(value, bool):
+        return value and "interface"
+    return one_of("interface", "uniform").func(value)  # type: ignore[call-arg]
+
+
+def _points(value: Any, info: ValidationInfo) -> str | list[list[float]]:
+    if isinstance(value, str | Path):
+        return _existing(str(value), info)
+    rows = value.tolist() if hasattr(value, "tolist") else value
+    if not isinstance(rows, list | tuple) or len(rows) < 2 or not all(isinstance(row, list | tuple) for row in rows):
+        raise InputError("expected two or more centres, such as [[0.1, 0.2], [0.7, 0.4]], or the name of a CSV file.")
+    return [[float(x) if isinstance(x, float) and math.isfinite(x) else _number(x, info) for x in row] for row in rows]
 
 
 def formula_in(*variables: str) -> BeforeValidator:
@@ -102,4 +125,9 @@ Refinements = Annotated[Whole, Field(ge=0, le=20)]
 ExistingPath = Annotated[str, BeforeValidator(_existing)]
 Interval = Annotated[int | str, BeforeValidator(_interval)]
 Scalar = Annotated[str | float, BeforeValidator(_scalar)]
+Seed = Annotated[Whole, Field(ge=0, lt=2**63)]
+Mobility = Annotated[float | str, BeforeValidator(_mobility)]
+Multiplier = Annotated[str | bool, BeforeValidator(_multiplier)]
+Points = Annotated[str | list[list[float]], BeforeValidator(_points)]
+Angle = Annotated[Number, Field(ge=0, le=180)]
 FieldFormula = Annotated[str, formula_in("x", "y", "z", "t")]

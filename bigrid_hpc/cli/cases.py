@@ -26,12 +26,11 @@ def read_case(arguments: argparse.Namespace) -> Case:
 
 
 def start_stack(case: Case | None = None) -> Any:
-    """Import Firedrake and return the communicator. Options such as log_view only work from the start."""
+    """Start PETSc and return the communicator. Options such as log_view only work from the start."""
     world.join()
     options = case.petsc if case else {}
     words = [word for name, value in options.items() for word in (f"-{name}", value) if word]
     stack.load_for_command(words)
-    stack.firedrake()
     return stack.require("mpi4py.MPI").COMM_WORLD
 
 
@@ -43,7 +42,7 @@ def run(arguments: argparse.Namespace) -> int:
     case, folder = read_case(arguments), default_folder(arguments)
     limit = None if arguments.walltime is None else seconds(arguments.walltime)
     comm = start_stack(case)
-    from ..output.run import run as run_case
+    from ..runs.run import run as run_case
 
     world.say(f"{arguments.case}: {case.time.scheme} to t = {case.time.end:g} on {comm.size} rank(s)")
     with progress(case.time.end) as report:
@@ -61,7 +60,9 @@ def run(arguments: argparse.Namespace) -> int:
         + ("" if resumed is None else f", resumed from step {resumed}")
         + f": {summary['unknowns']['fine']:,} unknowns, {summary['seconds']['total']:.1f} s"
     )
-    world.say("  ".join(f"{name} = {last[name]:.7g}" for name in ("energy", "volume", "error") if name in last))
+    world.say(
+        "  ".join(f"{name} = {last[name]:.7g}" for name in ("energy", "grains", "volume", "error") if name in last)
+    )
     if summary["status"] == "stopped":
         world.say(f"A checkpoint is in {folder}. Run the same command with --resume to go on.")
         return STOPPED
@@ -72,7 +73,7 @@ def run(arguments: argparse.Namespace) -> int:
 def check(arguments: argparse.Namespace) -> int:
     case = read_case(arguments)
     comm = start_stack(case)
-    from ..studies.inspection import inspect_case
+    from ..runs.inspection import inspect_case
 
     for label, text in inspect_case(case, comm).items():
         world.say(f"{label:<12} {text}")

@@ -21,7 +21,7 @@ def plot(arguments: argparse.Namespace) -> int:
     if not cut:
         raise InputError(f"--slice {arguments.slice} names no plane. Write it like z=0.5.")
     if world.is_root():
-        from ..studies.pictures import draw_runs
+        from ..plots.pictures import draw_runs
 
         out = arguments.out or arguments.folders[0] / ("plots" if len(arguments.folders) == 1 else "comparison")
         position = float(cut[2]) if cut[2] else None
@@ -35,7 +35,7 @@ def scales(arguments: argparse.Namespace) -> int:
     if not 1 <= arguments.modes <= 2000:
         raise InputError("--modes must lie between 1 and 2000.")
     comm = start_stack(case)
-    from ..studies.scales import report_scales
+    from ..studies.scales.separation import report_scales
 
     report = _shared_report(default_folder(arguments, "{}-scales"), f"Scale separation of {arguments.case}", comm)
     report_scales(case, arguments.modes, report, comm)
@@ -52,11 +52,13 @@ def verify(arguments: argparse.Namespace) -> int:
             )
         comm = start_stack()
         report = _shared_report(folder, f"bigrid verify {arguments.case}{' --quick' * arguments.quick}", comm)
-        pkgutil.resolve_name(f"bigrid_hpc.studies.{_PUBLISHED[arguments.case]}")(report, arguments.quick, comm)
+        pkgutil.resolve_name(f"bigrid_hpc.studies.verification.{_PUBLISHED[arguments.case]}")(
+            report, arguments.quick, comm
+        )
         return _done(report)
     case = read_case(arguments)
     comm = start_stack(case)
-    from ..studies.convergence import report_convergence
+    from ..studies.verification.convergence import report_convergence
 
     report = _shared_report(folder, f"Convergence of {arguments.case}", comm)
     report_convergence(case, arguments.refine, arguments.levels, report, comm)
@@ -64,8 +66,8 @@ def verify(arguments: argparse.Namespace) -> int:
 
 
 def scaling(arguments: argparse.Namespace) -> int:
-    from ..studies import scaling as study
-    from ..studies.scaling_report import report_study
+    from ..studies.scaling import launch as study
+    from ..studies.scaling.report import report_study
 
     if arguments.kind == "report":
         return _done(report_study(Path(arguments.case)))

@@ -1,5 +1,6 @@
-"""Rectangles and boxes. Each rank generates its own block, so none ever holds the whole mesh."""
+"""Rectangles and boxes. A cell's vertices and nodes follow from its number, so no mesh is stored."""
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -8,21 +9,20 @@ from typing import Any
 import numpy as np
 
 from ..parallel import share
-from .grid import Level
-from .part import MeshPart
-from .plex import as_mesh, build_plex
+from .cells import Shape
+from .element import Lagrange, quadrature
+from .grid import Grid, Level, Tag
+from .space import Space
 
 SIDES = ("left", "right", "bottom", "top", "front", "back")
-MIN_CELLS_PER_RANK = 32
 
 # The cells of one square or cube, by their corners. Each cut refines into itself, so grids nest.
 _PATTERNS = {
-    (2, True): [[(0, 0), (1, 0), (0, 1)], [(1, 0), (1, 1), (0, 1)]],
-    (2, False): [[(0, 0), (1, 0), (1, 1), (0, 1)]],
+    (2, True): [[(0, 0), (1, 0), (0, 1)], [(1, 1), (0, 1), (1, 0)]],
     (3, True): [
         np.cumsum([(0, 0, 0), *path], axis=0).tolist() for path in itertools.permutations(np.eye(3, dtype=int))
     ],
-    (3, False): [[(0, 0, 0), (0, 1, 0), (1, 1, 0), (1, 0, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]],
+    **{(dimension, False): [list(itertools.product((0, 1), repeat=dimension))] for dimension in (2, 3)},
 }
 
 
@@ -35,61 +35,97 @@ def box_level(
     comm: Any,
 ) -> Level:
     dimension = len(counts)
-
-    def build() -> Any:
-        low = np.array(origin, dtype=float)
-        part = _part(np.array(counts), np.array(size), low, np.array(periodic), simplex, comm)
-        periods = np.where(periodic, [low, low + size], np.nan)
-        return as_mesh(build_plex(part, comm), comm, simplex, reorder=False, periods=periods)
-
-    halved = [max((count + 1) // 2, 3 if wraps else 1) for count, wraps in zip(counts, periodic, strict=True)]
-    worth_halving = MIN_CELLS_PER_RANK * comm.size <= math.prod(halved) < math.prod(counts)
     return Level(
-        build,
+        lambda degree: BoxGrid(counts, size, origin, periodic, Lagrange.standard(simplex, dimension, degree), comm),
         math.prod(counts) * len(_PATTERNS[dimension, simplex]),
         dimension,
         simplex,
         max(length / count for length, count in zip(size, counts, strict=True)),
         {name: side + 1 for side, name in enumerate(SIDES[: 2 * dimension]) if not periodic[side // 2]},
-        box_level(halved, size, origin, periodic, simplex, comm) if worth_halving else None,
     )
 
 
-def _block(counts: np.ndarray, size: np.ndarray, rank: int, ranks: int) -> tuple[np.ndarray, np.ndarray]:
-    """This rank's index range, by recursive bisection of the domain: the same region on every grid."""
-    low, high = np.zeros(len(counts)), np.ones(len(counts))
-    while ranks > 1:
-        axis, first = np.argmax((high - low) * size * (1 + 1e-9 * np.arange(len(counts))[::-1])), ranks // 2
-        cut = low[axis] + (high[axis] - low[axis]) * first / ranks
-        if rank < first:
-            high[axis], ranks = cut, first
-        else:
-            low[axis], rank, ranks = cut, rank - first, ranks - first
-    return np.rint(low * counts).astype(int), np.rint(high * counts).astype(int)
+class BoxGrid(Grid):
+    """Nodes are numbered on a lattice. Cubes differ only by the walls that they touch, which gives their kind."""
 
+    def __init__(
+        self,
+        counts: Sequence[int],
+        size: Sequence[float],
+        origin: Sequence[float],
+        periodic: Sequence[bool],
+        element: Lagrange,
+        comm: Any,
+    ) -> None:
+        self._counts, self._size, self._origin = np.array(counts), np.array(size, float), np.array(origin, float)
+        self._periodic, self._pattern = np.array(periodic), np.array(_PATTERNS[len(counts), element.simplex])
+        self._lattice = self._counts * element.degree + ~self._periodic
+        geometry = Lagrange.linear(element.simplex, len(counts))
+        mine = share(math.prod(counts) * len(self._pattern), comm)
+        super().__init__(geometry, element, mine.stop - mine.start, math.prod(self._lattice.tolist()), comm)
+        self.periods = self._size * self._periodic
+        self.shape = Shape.AFFINE if element.simplex else Shape.ALIGNED
+        self.bounds = np.array([self._origin, self._origin + self._size])
+        self.volumes = np.broadcast_to(self._size.prod() / self.cell_count, self.count)
+        self._strides = np.append(np.cumprod(self._lattice[:0:-1])[::-1], 1)
+        #: (cell of the pattern, node, direction), in lattice steps
+        self._steps = np.rint(geometry.values(element.indices / self.degree) @ self._pattern * self.degree).astype(int)
 
-def _part(
-    counts: np.ndarray, size: np.ndarray, origin: np.ndarray, periodic: np.ndarray, simplex: bool, comm: Any
-) -> MeshPart:
-    dimension = len(counts)
-    pattern = np.array(_PATTERNS[dimension, simplex])
-    lattice = tuple(counts + ~periodic)
-    low, high = _block(counts, size, comm.rank, comm.size)
-    cubes = np.indices(high - low).reshape(dimension, -1).T + low
+    def vertices(self, cells: np.ndarray) -> np.ndarray:
+        cubes, parts = self._split(cells)
+        return self._origin + (cubes[:, None] + self._pattern[parts]) / self._counts * self._size
 
-    def numbers(chosen: np.ndarray, corners: np.ndarray) -> np.ndarray:
-        columns = [np.ravel_multi_index(tuple((chosen + corner).T), lattice, mode="wrap") for corner in corners]
-        return np.stack(columns, axis=1)
+    def nodes(self, cells: np.ndarray, columns: Any = slice(None)) -> np.ndarray:
+        cubes, parts = self._split(cells)
+        nodes = self._tables[0][:, columns].take(self._kinds(cubes, parts), axis=0)
+        nodes += (cubes @ self._strides * self.degree)[:, None]
+        return nodes
 
-    cells = np.stack([numbers(cubes, cell) for cell in pattern], axis=1).reshape(-1, pattern.shape[1])
-    facet_corners = dimension if simplex else 2 ** (dimension - 1)
-    facets = [np.empty((0, facet_corners + 1), dtype=int)]
-    for axis, side in itertools.product(np.flatnonzero(~periodic), (0, 1)):
-        at_wall = cubes[cubes[:, axis] == side * (counts[axis] - 1)]
-        for cell in pattern:
-            if len(corners := cell[cell[:, axis] == side]) == facet_corners:
-                tags = np.full(len(at_wall), 2 * axis + side + 1)
-                facets.append(np.column_stack([numbers(at_wall, corners), tags]))
-    mine = share(math.prod(lattice), comm)
-    indices = np.stack(np.unravel_index(np.arange(mine.start, mine.stop), lattice), axis=1)
-    return MeshPart(cells, origin + indices / counts * size, np.concatenate(facets))
+    def valences(self, cells: np.ndarray) -> np.ndarray:
+        return self._tables[1].take(self._kinds(*self._split(cells)), axis=0)
+
+    def on_boundary(self, tag: Tag, nodes: np.ndarray) -> np.ndarray:
+        found = np.zeros(nodes.shape, dtype=bool)
+        for axis, side in self._walls(tag):
+            found |= nodes // self._strides[axis] % self._lattice[axis] == side * (self._lattice[axis] - 1)
+        return found
+
+    def wall_weights(self, tag: Tag, space: Space, nodes: np.ndarray) -> np.ndarray:
+        simplex, sides = self.element.simplex, self._size / self._counts
+        points, weights = quadrature(simplex and self.dimension == 3, self.dimension - 1, self.degree)
+        on_facet, total = Lagrange.linear(simplex, self.dimension - 1).values(points), np.zeros(space.local)
+        for axis, side in self._walls(tag):
+            at_wall = np.abs(space.vertices[..., axis] - self.bounds[side, axis]) < sides[axis] / 2
+            cells = np.flatnonzero(at_wall.sum(axis=1) == on_facet.shape[1])
+            for corners in np.unique(at_wall[cells], axis=0):
+                reference = weights @ self.element.values(on_facet @ self.geometry.nodes[corners])
+                alike = space.cell_nodes[cells[(at_wall[cells] == corners).all(axis=1)]]
+                total += (
+                    np.bincount(alike.ravel(), np.tile(reference, len(alike)), len(total)) * sides.prod() / sides[axis]
+                )
+        return space.collect(total)
+
+    def _walls(self, tag: Tag) -> list[tuple[int, int]]:
+        walls = [divmod(side, 2) for side in range(2 * self.dimension) if tag in ("on_boundary", side + 1)]
+        return [(axis, side) for axis, side in walls if not self._periodic[axis]]
+
+    def _split(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        cubes, parts = np.divmod(cells + self.first, len(self._pattern))
+        return np.column_stack(np.unravel_index(cubes, self._counts)), parts
+
+    def _kinds(self, cubes: np.ndarray, parts: np.ndarray) -> np.ndarray:
+        place = np.where(cubes == self._counts - 1, np.minimum(self._counts, 3) - 1, np.minimum(cubes, 1))
+        return np.ravel_multi_index((*place.T, parts), (*np.minimum(self._counts, 3), len(self._pattern)))
+
+    @functools.cached_property
+    def _tables(self) -> tuple[np.ndarray, np.ndarray]:
+        """By kind, the nodes' offsets and valences, from a box of at most three cubes each way."""
+        counts = np.minimum(self._counts, 3)
+        cubes = np.indices(counts).reshape(self.dimension, -1).T[:, None, None] * self.degree
+        wraps = self._periodic & (cubes + self._steps == counts * self.degree)
+        offsets = (self._steps - wraps * self._lattice) @ self._strides
+        _, places, valences = np.unique(
+            np.where(wraps, 0, cubes + self._steps) @ self._strides, return_inverse=True, return_counts=True
+        )
+        width = len(self.element.nodes)
+        return offsets.reshape(-1, width), valences[places].reshape(-1, width).astype(np.int16)

@@ -1,10 +1,24 @@
 """Cells as self-contained arrays, which can be sent to another rank or stored in a file."""
 
 import dataclasses
+import enum
+import itertools
 
 import numpy as np
 
 from .element import Lagrange
+
+
+class Shape(enum.IntEnum):
+    """How much the cell loop must know of each cell. Each kind is a special case of the next."""
+
+    ALIGNED = 0  # a rectangle or box
+    AFFINE = 1
+    CURVED = 2
+
+    def where_needed(self, points: np.ndarray) -> np.ndarray:
+        """Unless cells are curved, the Jacobian at one point serves for all."""
+        return points if self == Shape.CURVED else points[:1]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,15 +42,12 @@ class Cells:
         padding = margin * (high - low).max(axis=1, keepdims=True) if margin else 0.0
         return np.stack([low - padding, high + padding], axis=1)
 
-    def positions(self, points: np.ndarray) -> np.ndarray:
-        """(cell, point, direction): where reference points lie in every cell."""
-        return self.geometry.values(points) @ self.vertices
-
-    def measures(self, points: np.ndarray) -> np.ndarray:
-        """(cell, point): |det J| at reference points; one column if it is constant in every cell."""
-        slopes = self.geometry.gradients(points[:1] if self.geometry.is_affine else points)
-        measures = np.stack([np.abs(np.linalg.det(slope.T @ self.vertices)) for slope in slopes], axis=1)
-        return measures[:, :1] if np.allclose(measures, measures[:, :1], rtol=1e-11, atol=0) else measures
+    def sizes(self) -> np.ndarray:
+        """The side of the square or cube that each cell would be cut from."""
+        centre = np.full((1, self.geometry.dimension), self.geometry.centre)
+        return np.abs(determinants(jacobians(self.geometry, self.vertices, centre)))[:, 0] ** (
+            1 / self.geometry.dimension
+        )
 
     def reference_points(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Each point in the coordinates of its cell, which need not contain it."""
@@ -54,3 +65,40 @@ class Cells:
             if np.abs(update).max(initial=0) < 1e-12:
                 break
         return reference
+
+
+def jacobians(geometry: Lagrange, vertices: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """(direction, reference direction, cell, point). Small axes come first, where NumPy handles them fast."""
+    slopes = geometry.gradients(points).transpose(2, 1, 0)
+    offsets = vertices.transpose(2, 0, 1) - vertices[:, 0].T[..., None]
+    return offsets[:, None] @ slopes
+
+
+def adjugates(maps: np.ndarray) -> list[list[np.ndarray]]:
+    """det J times J⁻¹, by (reference direction, direction)."""
+    if len(maps) == 2:
+        return [[maps[1, 1], -maps[0, 1]], [-maps[1, 0], maps[0, 0]]]
+    return [[_cofactor(maps, row, column) for row in range(3)] for column in range(3)]
+
+
+def determinants(maps: np.ndarray) -> np.ndarray:
+    if len(maps) == 2:
+        return maps[0, 0] * maps[1, 1] - maps[0, 1] * maps[1, 0]
+    return sum(maps[0, column] * _cofactor(maps, 0, column) for column in range(3))
+
+
+def shape_of(geometry: Lagrange, vertices: np.ndarray) -> Shape:
+    if geometry.is_affine:
+        return Shape.AFFINE
+    maps = jacobians(geometry, vertices, geometry.nodes)
+    scale = 1e-11 * np.abs(maps).max(axis=(0, 1, 3), initial=0)[:, None]
+    if (np.abs(maps - maps[..., :1]) > scale).any():
+        return Shape.CURVED
+    pairs = itertools.combinations(range(len(maps)), 2)
+    is_skew = any((np.abs((maps[:, a] * maps[:, b]).sum(axis=0)) > 1e11 * scale**2).any() for a, b in pairs)
+    return Shape.AFFINE if is_skew or geometry.simplex else Shape.ALIGNED
+
+
+def _cofactor(maps: np.ndarray, row: int, column: int) -> np.ndarray:
+    (a, b), (c, d) = ((row + 1) % 3, (row + 2) % 3), ((column + 1) % 3, (column + 2) % 3)
+    return maps[a, c] * maps[b, d] - maps[a, d] * maps[b, c]

@@ -7,21 +7,21 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from firedrake.petsc import PETSc
+from petsc4py import PETSc
 
 from ..errors import BigridWarning, InputError
 from ..parallel import on_root
-from .gmsh_reader import read_gmsh
 from .grid import Level
 from .part import MeshPart
-from .plex import as_mesh, build_plex, partition
+from .plex import as_mesh, build_plex, grid_on, partition
+from .reading import read_mesh
 
 
 def file_level(path: Path, refine: int, periodic: Sequence[str], comm: Any) -> Level:
     parts: list[MeshPart] = []
 
     def read() -> tuple[Any, ...]:
-        mesh = read_gmsh(path)
+        mesh = read_mesh(path)
         periods = _join_sides(mesh.part, periodic, path)
         parts.append(part := mesh.part)
         empty = MeshPart(part.cells[:0], part.coordinates[:0], part.facets[:0])
@@ -44,8 +44,9 @@ def file_level(path: Path, refine: int, periodic: Sequence[str], comm: Any) -> L
         return ladder
 
     def level(index: int) -> Level:
+        mesh = functools.cache(lambda: as_mesh(plexes()[index], comm, simplex, periods))
         return Level(
-            lambda: as_mesh(plexes()[index], comm, simplex, reorder=True, periods=periods),
+            lambda degree: grid_on(mesh(), degree),
             cell_count * 2 ** (dimension * index),
             dimension,
             simplex,

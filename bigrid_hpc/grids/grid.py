@@ -1,167 +1,127 @@
-"""A Lagrange space with its matrices, and the ladder of coarser meshes below it."""
+"""A mesh with a Lagrange element, as each rank's cells. It holds no field: those live in a `Space`."""
 
+import abc
+import dataclasses
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-import firedrake
 import numpy as np
-from firedrake.mg.utils import get_level
-from firedrake.petsc import PETSc
+from mpi4py import MPI
 
-from ..errors import InputError
-from .cells import Cells
-from .element import Lagrange
-from .ghosts import Ghosted
-from .mass import mass_operator
+from ..exchange import Delivery, run_starts
+from .cells import Cells, Shape, determinants, jacobians, shape_of
+from .element import Lagrange, quadrature
+from .space import Space
+
+Tag = int | str
+_ENTRIES_AT_ONCE = 1 << 18
 
 
+@dataclasses.dataclass(eq=False)
 class Level:
-    """A mesh that is described now and built when first used, with the next coarser one for multigrid."""
+    """A mesh that is described now and built when first used. `coarser` is the one that it was refined from."""
 
-    def __init__(
-        self,
-        build: Callable[[], Any],
-        cell_count: int,
-        dimension: int,
-        simplex: bool,
-        spacing: float = math.nan,
-        boundaries: Mapping[str, int] | None = None,
-        coarser: "Level | None" = None,
-    ) -> None:
-        self._build = build
-        self.cell_count, self.dimension, self.simplex = cell_count, dimension, simplex
-        self.spacing = spacing  # as planned; unknown for a user's own mesh
-        self.boundaries = dict(boundaries or {})
-        self.coarser = coarser
-        self._grids: dict[int, Grid] = {}
-
-    @classmethod
-    def of(cls, mesh: Any) -> "Level":
-        hierarchy, index = get_level(mesh)
-        coarser = cls.of(hierarchy[int(index) - 1]) if hierarchy is not None and index >= 1 else None
-        count = mesh.comm.allreduce(mesh.cell_set.size)
-        return cls(lambda: mesh, count, mesh.topological_dimension, mesh.ufl_cell().is_simplex, coarser=coarser)
-
-    @functools.cached_property
-    def mesh(self) -> Any:
-        return self._build()
+    build: Callable[[int], "Grid"]
+    cell_count: int
+    dimension: int
+    simplex: bool
+    spacing: float = math.nan  # the mean, as planned
+    boundaries: Mapping[str, int] = dataclasses.field(default_factory=dict)
+    coarser: "Level | None" = None
+    _grids: dict[int, "Grid"] = dataclasses.field(default_factory=dict)
 
     def grid(self, degree: int) -> "Grid":
         if degree not in self._grids:
-            self._grids[degree] = Grid(firedrake.FunctionSpace(self.mesh, "CG", degree), self)
+            self._grids[degree] = self.build(degree)
         return self._grids[degree]
 
     def estimated_unknowns(self, degree: int) -> int:
-        return round((degree * self.cells_per_side + 1) ** self.dimension)
-
-    @property
-    def cells_per_side(self) -> float:
-        """Of a square or cube with as many cells."""
-        return (self.cell_count / (math.factorial(self.dimension) if self.simplex else 1)) ** (1 / self.dimension)
+        cubes = self.cell_count / (math.factorial(self.dimension) if self.simplex else 1)
+        return round((degree * cubes ** (1 / self.dimension) + 1) ** self.dimension)
 
 
-class Grid:
-    """A continuous Lagrange space. Its properties are collective when first used."""
+class Grid(abc.ABC):
+    """Cells are numbered by rank, and nodes in any way below `size`. Cached properties are collective at first."""
 
-    def __init__(self, space: Any, level: Level | None = None) -> None:
-        self.space, self.mesh = space, space.mesh()
-        if space.value_shape or space.ufl_element().family() not in ("Lagrange", "Q"):
-            raise InputError("the space must be scalar and continuous. Use FunctionSpace(mesh, 'CG', degree).")
-        self.dimension = self.mesh.geometric_dimension
-        if self.mesh.extruded or self.dimension != self.mesh.topological_dimension or self.dimension == 1:
-            raise InputError("the mesh must fill a flat 2D or a 3D domain, and not be extruded.")
-        self.level = level or Level.of(self.mesh)
-        self.comm = self.mesh.comm
-        self.element = Lagrange.of(space)
-        self.degree = self.element.degree
-        self.size, self.owned = space.dim(), space.dof_dset.size
-        self.numbering = space.dof_dset.lgmap.indices
-        self.cell_nodes = space.cell_node_map().values
+    def __init__(self, geometry: Lagrange, element: Lagrange, count: int, size: int, comm: Any) -> None:
+        self.geometry, self.element, self.count, self.size, self.comm = geometry, element, count, size, comm
+        self.dimension, self.degree = element.dimension, element.degree
+        self.starts = run_starts(count, comm)
+        self.first, self.cell_count = int(self.starts[comm.rank]), int(self.starts[-1])
+        #: The length of each periodic direction, and 0 for the others.
+        self.periods = np.zeros(self.dimension)
 
-    def vector(self) -> PETSc.Vec:
-        return PETSc.Vec().createMPI((self.owned, self.size), comm=self.comm)
+    @abc.abstractmethod
+    def vertices(self, cells: np.ndarray) -> np.ndarray:
+        """(cell, geometry node, direction) of some of this rank's cells; unwrapped, on a periodic mesh."""
+
+    @abc.abstractmethod
+    def nodes(self, cells: np.ndarray, columns: Any = slice(None)) -> np.ndarray:
+        """(cell, basis function): the nodes' numbers."""
+
+    @abc.abstractmethod
+    def valences(self, cells: np.ndarray) -> np.ndarray:
+        """(cell, basis function): how many of the mesh's cells have each node."""
+
+    @abc.abstractmethod
+    def on_boundary(self, tag: Tag, nodes: np.ndarray) -> np.ndarray:
+        """Collective. Whether each of these nodes, which may be any rank's, is on the boundary."""
+
+    @abc.abstractmethod
+    def wall_weights(self, tag: Tag, space: Space, nodes: np.ndarray) -> np.ndarray:
+        """Collective. ∫ φ over the boundary for the owned unknowns of a space, which lie at `nodes`."""
+
+    def chunks(self, cells: np.ndarray | None = None, in_step: bool = False) -> Iterator[np.ndarray]:
+        """Bounds the memory of work on many cells. With `in_step`, all ranks get equally many chunks."""
+        cells = np.arange(self.count) if cells is None else cells
+        length = max(1, _ENTRIES_AT_ONCE // len(self.element.nodes))
+        count = self.comm.allreduce(len(cells), op=MPI.MAX) if in_step else len(cells)
+        return (cells[start : start + length] for start in range(0, max(count, 1), length))
+
+    def by_cell(self, measure: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """A function of the vertices, for each of this rank's cells."""
+        return np.concatenate([measure(self.vertices(cells)) for cells in self.chunks()])
+
+    def ask(self, cells: np.ndarray, answer: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Collective. For any cells by their global numbers, what their own ranks answer."""
+        delivery = Delivery.by_range(cells, self.starts, self.comm)
+        return delivery.reply(answer(delivery.send(cells) - self.first))
+
+    def outline(self) -> Cells:
+        """This rank's cells for a search, each with its global number in place of unknowns."""
+        cells = np.arange(self.count)
+        return Cells(self.geometry, self.geometry, self.vertices(cells), self.first + cells[:, None])
 
     @functools.cached_property
-    def mass(self) -> PETSc.Mat:
-        """For products and the diagonal."""
-        return mass_operator(self) or self.assembled_mass
+    def shape(self) -> Shape:
+        mine = max(shape_of(self.geometry, self.vertices(cells)) for cells in self.chunks())
+        return Shape(self.comm.allreduce(int(mine), op=MPI.MAX))
 
     @functools.cached_property
-    def assembled_mass(self) -> PETSc.Mat:
-        return self._assemble(lambda u, v: u * v)
-
-    @functools.cached_property
-    def stiffness(self) -> PETSc.Mat:
-        return _without_zeros(self._assemble(lambda u, v: firedrake.inner(firedrake.grad(u), firedrake.grad(v))))
+    def volumes(self) -> np.ndarray:
+        points, weights = quadrature(self.element.simplex, self.dimension, 2 * self.degree)
+        if self.shape < Shape.CURVED:
+            points, weights = points[:1], weights.sum(keepdims=True)
+        return self.by_cell(lambda vertices: np.abs(determinants(jacobians(self.geometry, vertices, points))) @ weights)
 
     @functools.cached_property
     def volume(self) -> float:
-        ones, weights = self.mass.createVecs()
-        ones.set(1)
-        self.mass.mult(ones, weights)
-        return weights.sum()
+        return self.comm.allreduce(float(self.volumes.sum()))
 
-    @property
-    def spacing(self) -> float:
-        """The mean cell size: the side of the squares or cubes that a uniform mesh is cut from."""
-        return self.volume ** (1 / self.dimension) / self.level.cells_per_side
+    @functools.cached_property
+    def boxes(self) -> np.ndarray:
+        """(cell, low or high, direction)."""
+        return self.by_cell(lambda vertices: Cells(self.geometry, self.geometry, vertices, vertices).boxes())
 
-    def below(self) -> "Grid | None":
-        """The next multigrid level: degree 1 on this mesh, and from there on coarser meshes."""
-        if self.degree > 1:
-            return self.level.grid(1)
-        return self.level.coarser.grid(1) if self.level.coarser else None
+    @functools.cached_property
+    def bounds(self) -> np.ndarray:
+        """(low or high, direction) of the whole mesh."""
+        reach = np.array([-self.boxes[:, 0].min(axis=0, initial=np.inf), self.boxes[:, 1].max(axis=0, initial=-np.inf)])
+        self.comm.Allreduce(MPI.IN_PLACE, reach, op=MPI.MAX)
+        return reach * [[-1], [1]]
 
-    def cells(self) -> Cells:
-        """The cells that this rank owns."""
-        coordinates = self.mesh.coordinates
-        geometry = Lagrange.of(coordinates.function_space())
-        vertices = coordinates.dat.data_ro_with_halos[coordinates.cell_node_map().values]
-        corners = Lagrange.linear(geometry.simplex, self.dimension)
-        if geometry.degree == 1 and not np.array_equal(geometry.nodes, corners.nodes):
-            geometry, vertices = corners, geometry.values(corners.nodes) @ vertices
-        return Cells(geometry, self.element, vertices, self.numbering[self.cell_nodes])
-
-    def points(self) -> np.ndarray:
-        """Where the owned unknowns lie. On a periodic seam that is the low side, on any partition."""
-        positions = self.cells().positions(self.element.nodes)
-        points, work = np.empty((self.owned, self.dimension)), Ghosted(self)
-        for axis in range(self.dimension):
-            work.array[:] = -np.inf
-            np.maximum.at(work.array, self.cell_nodes.ravel(), -positions[..., axis].ravel())
-            points[:, axis] = -work.collect(PETSc.InsertMode.MAX_VALUES).array_r
-        return points
-
-    def boundary_nodes(self, *tags: int | str) -> np.ndarray:
-        """The owned unknowns on these boundaries."""
-        marks = Ghosted(self)
-        for tag in tags:
-            if tag != "on_boundary" and tag not in (known := self.boundary_tags()):
-                raise InputError(f"the mesh has no boundary {tag!r}. Its tags are {known}, or use 'on_boundary'.")
-            marks.array[firedrake.DirichletBC(self.space, 0, tag).nodes] = 1
-        return np.flatnonzero(marks.collect().array_r).astype(PETSc.IntType)
-
-    def boundary_tags(self) -> list[int]:
-        markers = self.mesh.exterior_facets.unique_markers
-        return [] if markers is None else markers.tolist()
-
-    def _assemble(self, integrand: Callable[[Any, Any], Any]) -> PETSc.Mat:
-        # Left to itself, UFL overestimates the degree on cells that are not affine.
-        affine = self.element.simplex and self.mesh.coordinates.ufl_element().degree() == 1
-        measure = firedrake.dx if affine else firedrake.dx(degree=2 * self.degree + 1)
-        form = integrand(firedrake.TrialFunction(self.space), firedrake.TestFunction(self.space)) * measure
-        return firedrake.assemble(form, mat_type="aij").petscmat
-
-
-def _without_zeros(stiffness: PETSc.Mat) -> PETSc.Mat:
-    """Right angles make half of the entries vanish, and products with this matrix set the solver's pace."""
-    noise = 1e-13 * stiffness.getDiagonal().min()[1]
-    starts, columns, values = stiffness.getValuesCSR()
-    kept = (values > noise) | (values < -noise)  # MatFilter takes quadratic time in parallel
-    starts = np.concatenate([[0], np.cumsum(kept, dtype=PETSc.IntType)], dtype=PETSc.IntType)[starts]
-    sizes, comm = stiffness.getSizes(), stiffness.comm
-    lean = PETSc.Mat().createAIJ(sizes, csr=(starts, columns[kept], values[kept]), comm=comm)
-    stiffness.destroy()
-    return lean
+    def tidied(self, points: np.ndarray) -> np.ndarray:
+        """Without rounding noise, so that a jump at x = 0.3 falls alike on any partition."""
+        return np.round(points, 13 - math.ceil(math.log10(np.abs(self.bounds).max())))

@@ -7,9 +7,7 @@ from typing import Any
 from ..case.schema import Case, Mesh
 from ..errors import InputError, suggestion
 from .boxes import box_level
-from .files import file_level
 from .grid import Level
-from .rings import ring_level
 
 DEFAULT_RATIO = 4
 _FEWEST_COARSE_CELLS = 4  # per direction
@@ -25,7 +23,7 @@ class GridPair:
     coarse_degree: int
     nested: bool
 
-    def tag(self, name: str) -> int | str:
+    def tag(self, name: str, section: str = "boundary") -> int | str:
         """The tag of a boundary that a case names."""
         known: dict[str, int | str] = {**self.fine.boundaries}
         known |= {str(tag): tag for tag in self.fine.boundaries.values()}
@@ -35,7 +33,7 @@ class GridPair:
             listed = [word if word == str(tag) else f"'{word}' ({tag})" for word, tag in self.fine.boundaries.items()]
             hint = suggestion(name, known)
             raise InputError(
-                f"boundary.{name}: the mesh has no such boundary. It has {', '.join([*listed, 'all'])}. "
+                f"{section}.{name}: the mesh has no such boundary. It has {', '.join([*listed, 'all'])}. "
                 + (
                     hint
                     if hint.startswith("Did")
@@ -44,7 +42,7 @@ class GridPair:
             )
         tag = known[spelling]
         if tag != "on_boundary" and self.coarse.boundaries.get(spelling, tag) != tag:
-            raise InputError(f"boundary.{name} has different tags in the two meshes. Number their groups alike.")
+            raise InputError(f"{section}.{name} has different tags in the two meshes. Number their groups alike.")
         return tag
 
 
@@ -54,7 +52,7 @@ def plan_grids(case: Case, comm: Any) -> GridPair:
     case.check_dimension(fine.dimension)
     degree = coarse.degree or mesh.degree
     if coarse.file:
-        independent = file_level(Path(coarse.file), 0, mesh.periodic, comm)
+        independent = _level(mesh.model_copy(update={"file": coarse.file, "refine": 0}), comm)
     elif coarse.cells or coarse.spacing:
         cells = coarse.cells or (mesh.counts(coarse.spacing) if coarse.spacing and mesh.is_grid else None)
         independent = _level(mesh.model_copy(update={"cells": cells, "spacing": coarse.spacing}), comm)
@@ -64,12 +62,17 @@ def plan_grids(case: Case, comm: Any) -> GridPair:
 
 
 def _level(mesh: Mesh, comm: Any) -> Level:
+    """Files and rings go through Firedrake, which is slow to import."""
     if mesh.file:
+        from .files import file_level
+
         return file_level(Path(mesh.file), mesh.refine or 0, mesh.periodic, comm)
     origin = mesh.origin or []
     if mesh.cells and mesh.size:
         periodic = [axis in mesh.periodic for axis in "xyz"[: mesh.dimension]]
         return box_level(mesh.cells, mesh.size, origin, periodic, mesh.element in ("triangle", "tetrahedron"), comm)
+    from .rings import ring_level
+
     inner, outer = mesh.radii or (0.0, mesh.radius or 1.0)
     return ring_level(inner, outer, origin, mesh.spacing or outer, comm)
 
@@ -82,7 +85,7 @@ def _by_ratio(case: Case, fine: Level, comm: Any) -> GridPair:
         return GridPair(fine, mesh.degree, fine, degree, nested=True)
     nested = _nests(mesh, ratio)
     level, reached = fine, 1
-    while nested and level.coarser and reached < ratio:  # share the mesh with multigrid where it has it
+    while nested and level.coarser and reached < ratio:
         level, reached = level.coarser, 2 * reached
     if reached != ratio:
         cells = [
@@ -101,7 +104,7 @@ def _nests(mesh: Mesh, ratio: int) -> bool:
 
 def _default_ratio(mesh: Mesh, fine: Level, keeps_degree: bool) -> int:
     """Nested if possible, since its transfers need no solves on the fine grid."""
-    if not keeps_degree:
+    if not keeps_degree or mesh.quadrature == "lobatto":
         return 1
     roomy = [r for r in (DEFAULT_RATIO, 2) if fine.cell_count >= (r * _FEWEST_COARSE_CELLS) ** fine.dimension]
     if nesting := [ratio for ratio in roomy if _nests(mesh, ratio)]:

@@ -4,14 +4,17 @@ import ctypes
 from pathlib import Path
 from typing import Any
 
-import firedrake
 import numpy as np
 import petsctools
-from firedrake.petsc import DEFAULT_PARTITIONER, PETSc
+from petsc4py import PETSc
 
+from .. import stack
 from ..errors import InputError
 from ..native import Library
+from .meshed import MeshGrid
 from .part import MeshPart
+
+firedrake = stack.firedrake()
 
 
 def build_plex(part: MeshPart, comm: Any) -> PETSc.DMPlex:
@@ -43,18 +46,22 @@ def _adopt(handle: ctypes.c_void_p) -> PETSc.DMPlex:
     return plex
 
 
-def as_mesh(plex: PETSc.DMPlex, comm: Any, simplex: bool, *, reorder: bool, periods: np.ndarray | None = None) -> Any:
+def as_mesh(plex: PETSc.DMPlex, comm: Any, simplex: bool, periods: np.ndarray | None = None) -> Any:
     """A mesh with the plex's own partition. `periods` is (low or high, direction), NaN where not periodic."""
     # Nothing here couples neighbouring cells, but Firedrake orients quadrilaterals through their halo.
     overlap = firedrake.DistributedMeshOverlapType
     layout = {"partition": False, "overlap_type": (overlap.NONE, 0) if simplex else (overlap.FACET, 1)}
-    mesh = firedrake.Mesh(plex, comm=comm, reorder=reorder, distribution_parameters=layout)
+    mesh = firedrake.Mesh(plex, comm=comm, reorder=False, distribution_parameters=layout)
     return mesh if periods is None or np.isnan(periods).all() else _unwrapped(mesh, periods)
+
+
+def grid_on(mesh: Any, degree: int) -> MeshGrid:
+    return MeshGrid(firedrake.FunctionSpace(mesh, "CG", degree))
 
 
 def partition(plex: PETSc.DMPlex) -> PETSc.DMPlex:
     if plex.comm.size > 1:
-        plex.getPartitioner().setType(DEFAULT_PARTITIONER)
+        plex.getPartitioner().setType(stack.require("firedrake.petsc").DEFAULT_PARTITIONER)
         plex.distribute(overlap=0)
     return plex
 

@@ -1,5 +1,6 @@
 """Disks and annuli, as bands of triangles between rings of vertices, generated in parallel."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -7,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..parallel import share
-from .boxes import MIN_CELLS_PER_RANK
 from .grid import Level
 from .part import MeshPart
-from .plex import as_mesh, build_plex, partition
+from .plex import as_mesh, build_plex, grid_on, partition
 
 
 def ring_level(inner: float, outer: float, centre: Sequence[float], spacing: float, comm: Any) -> Level:
@@ -19,15 +19,15 @@ def ring_level(inner: float, outer: float, centre: Sequence[float], spacing: flo
     # Longer chords than this would cut through the next ring of a thin annulus.
     chord = min(spacing, math.sqrt(outer * (outer - inner) / bands))
 
-    def build() -> Any:
+    @functools.cache
+    def mesh() -> Any:
         radii = np.linspace(inner, outer, bands + 1)
         counts = np.where(radii > 0, np.maximum(6, np.rint(2 * np.pi * radii / chord)), 0).astype(int)
-        return as_mesh(partition(build_plex(_part(radii, counts, centre, comm), comm)), comm, True, reorder=True)
+        return as_mesh(partition(build_plex(_part(radii, counts, centre, comm), comm)), comm, True)
 
     cell_count = max(6, round(2 * math.pi * (inner + outer) / chord * bands))
-    worth_halving = bands >= 4 and cell_count >= 8 * MIN_CELLS_PER_RANK * comm.size
-    coarser = ring_level(inner, outer, centre, 2 * spacing, comm) if worth_halving else None
-    return Level(build, cell_count, 2, True, chord, {"inner": 1, "outer": 2} if inner else {"outer": 1}, coarser)
+    boundaries = {"inner": 1, "outer": 2} if inner else {"outer": 1}
+    return Level(lambda degree: grid_on(mesh(), degree), cell_count, 2, True, chord, boundaries)
 
 
 def _part(radii: np.ndarray, counts: np.ndarray, centre: Sequence[float], comm: Any) -> MeshPart:

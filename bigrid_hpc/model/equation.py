@@ -1,46 +1,143 @@
 """The Allen–Cahn equation, apart from any grid."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+import copy
+import dataclasses
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
 
+import numpy as np
 import sympy
 
 from ..case.formula import Scope
 from ..case.reading import validated
-from ..case.schema import DOUBLE_WELL, Model
-from .fields import TIME, Field, parsed, potential_from_ufl
+from ..case.schema import DOUBLE_WELL, ContactAngles, Model
+from ..case.wells import U
+from .fields import SPACE, TIME, Field, parsed, potential_from_ufl
 from .potential import Potential
+
+#: In a model of several fields, the sum of their squares at a point.
+SQUARES = sympy.Symbol("squares")
+#: The label of a cell that is in no well.
+NO_LABEL = -1
+
+
+@dataclasses.dataclass(frozen=True)
+class Pointwise:
+    """All that the solvers know of the physics: u_t = M (Δu − force/ε²) + source + λ multiplied.
+
+    Each is a formula in u, x, y, z, t and `SQUARES`. The force's derivative with respect to the fields at a point is
+    diag(curvature) + coupling u uᵀ.
+    """
+
+    density: sympy.Expr
+    force: sympy.Expr
+    curvature: sympy.Expr
+    mobility: sympy.Expr
+    source: sympy.Expr = sympy.S.Zero
+    multiplied: sympy.Expr = sympy.S.Zero
+    coupling: float = 0.0
 
 
 class AllenCahn:
     """u_t = mobility (Δu − F'(u)/ε²) + source, with u given on the tagged boundaries and no flux elsewhere.
 
-    `potential` is F: a formula in u, or a function from a UFL expression to one. `source` and the
-    values of `boundary` are numbers, formulas in x, y, z and t, UFL expressions, or functions from
-    the time to a UFL expression. The keys of `boundary` are Firedrake's tags or "on_boundary".
+    `potential` is F: a formula in u, x, y, z and t, or a function from a UFL expression to one. `source` and the
+    values of `boundary` are numbers, formulas in x, y, z and t, UFL expressions, or functions from the time to a
+    UFL expression. The keys of `boundary` and `contact_angle` are Firedrake's tags or "on_boundary". The other
+    arguments are the case keys of the same name.
     """
+
+    field_count = 1
+    frozen_fields: Sequence[int] = ()
+    #: Scales the tail that resting cells cut off.
+    resting_slack = 1.0
 
     def __init__(
         self,
         epsilon: float,
         *,
-        mobility: float = 1.0,
+        mobility: float | str | sympy.Expr = 1.0,
         potential: str | sympy.Expr | Callable[[Any], Any] = DOUBLE_WELL,
         source: Field = None,
         boundary: Mapping[int | str, Field] | None = None,
+        wells: Sequence[float] | None = None,
+        conserve: bool | str = False,
+        contact_angle: Mapping[int | str, float] | None = None,
     ) -> None:
-        constants = validated(Model, {"epsilon": epsilon, "mobility": mobility})
-        self.epsilon, self.mobility = constants.epsilon, constants.mobility
-        self._scope = Scope({"epsilon": self.epsilon, "mobility": self.mobility})
+        is_parsed = isinstance(mobility, sympy.Expr)
+        given = {"epsilon": epsilon, "mobility": 1 if is_parsed else mobility, "wells": wells, "conserve": conserve}
+        checked = validated(Model, given, {"scope": Scope({"epsilon": epsilon})})
+        self.epsilon, self.conserve = checked.epsilon, checked.conserve
+        self._wells = (checked.wells[0], checked.wells[1]) if checked.wells else None
+        self.scope = Scope({"epsilon": self.epsilon, "mobility": checked.mobility})
+        self.mobility_field = mobility if isinstance(mobility, sympy.Expr) else self.scope.parse("mobility", "xyzt")
+        #: Where the mobility varies, `for_field` makes this its largest value at the start.
+        self.mobility = 1.0 if self.mobility_field.free_symbols else float(self.mobility_field)
         if isinstance(potential, str):
-            potential = self._scope.parse(potential, "u")
-        self.potential = Potential(potential if isinstance(potential, sympy.Expr) else potential_from_ufl(potential))
-        source = self.field(source)
+            potential = self.scope.parse(potential, "uxyzt")
+        self._density = potential if isinstance(potential, sympy.Expr) else potential_from_ufl(potential)
+        self._potential: Potential | None = None
+        source = self.field(source, "the source")
         self.source = None if isinstance(source, sympy.Expr) and source.is_zero else source
-        self.boundary = {tag: self.field(value) for tag, value in (boundary or {}).items()}
+        self.boundary = {
+            tag: self.field(value, f"the value on boundary {tag}") for tag, value in (boundary or {}).items()
+        }
+        angles = {str(tag): degrees for tag, degrees in (contact_angle or {}).items()}
+        angles = validated(ContactAngles, {"contact_angle": angles}).contact_angle
+        self.contact_angle = dict(zip(contact_angle or {}, angles.values(), strict=True))
 
-    def field(self, given: Field) -> Field:
-        return parsed(given, self._scope)
+    def field(self, given: Field, name: str) -> Field:
+        return parsed(given, self.scope, name)
+
+    @property
+    def potential(self) -> Potential:
+        self._potential = self._potential or Potential(self._density, wells=self._wells)
+        return self._potential
+
+    def for_field(
+        self, span: tuple[float, float], centre: np.ndarray, mobility: float, wells: Sequence[float] | None = None
+    ) -> Self:
+        """A copy whose constants suit a field in this range, on a domain with this centre."""
+        located = copy.copy(self)
+        located._potential = Potential(
+            self._density,
+            span,
+            (wells[0], wells[1]) if wells else self._wells,
+            dict(zip("xyz", centre.tolist(), strict=False)),
+        )
+        located.mobility = mobility
+        return located
+
+    @property
+    def pointwise(self) -> Pointwise:
+        potential = self.potential
+        multiplied = potential.profile_formula() if self.conserve == "interface" else sympy.S(int(bool(self.conserve)))
+        source = self.source if isinstance(self.source, sympy.Expr) else sympy.S.Zero
+        return Pointwise(
+            potential.density, potential.force, potential.curvature, self.mobility_field, source, multiplied
+        )
+
+    @property
+    def resting_values(self) -> np.ndarray:
+        """The values at which a field may rest. A uniform multiplier or an unknown source stirs it everywhere."""
+        is_stirred = self.conserve == "uniform" or not (self.source is None or isinstance(self.source, sympy.Expr))
+        return self.potential.resting_values[: 0 if is_stirred else None]
+
+    @property
+    def label_count(self) -> int:
+        return len(self.potential.resting_values)
+
+    def labels(self, wells: np.ndarray, fields: np.ndarray) -> np.ndarray:
+        """What a cell is said to rest in, if this field is at this index into `resting_values`."""
+        return wells
+
+    def values_at_rest(self, labels: np.ndarray, fields: np.ndarray) -> np.ndarray:
+        return np.append(self.potential.resting_values, np.nan)[labels]
+
+    def resting_fields(self, labels: np.ndarray) -> np.ndarray:
+        """The field that a label speaks of."""
+        return np.zeros_like(labels)
 
     @property
     def has_moving_boundary_values(self) -> bool:
@@ -49,17 +146,26 @@ class AllenCahn:
 
     @property
     def is_forced(self) -> bool:
-        """Whether the energy is free to rise."""
-        return self.source is not None or self.has_moving_boundary_values
+        return self.source is not None or self.has_moving_boundary_values or self._density.has(TIME)
+
+    @property
+    def has_energy_law(self) -> bool:
+        """Only a uniform multiplier under a uniform mobility keeps the equation a gradient flow."""
+        is_gradient_flow = not self.conserve or (self.conserve == "uniform" and not self.mobility_field.has(*SPACE))
+        return is_gradient_flow and not self.is_forced
 
     @property
     def reaction_time(self) -> float:
         """2ε²/(mobility L), the time scale of the reaction: ε² for the defaults."""
         return 2 * self.epsilon**2 / (self.mobility * (self.potential.lipschitz or 2))
 
+    @property
+    def tail_length(self) -> float:
+        """Away from an interface, the distance from a well falls by e over this length."""
+        return self.epsilon / math.sqrt(self.potential.resting_curvatures.min(initial=np.inf))
 
-def manufactured_source(exact: sympy.Expr, epsilon: float, mobility: float, density: sympy.Expr) -> sympy.Expr:
+
+def manufactured_source(exact: sympy.Expr, epsilon: float, mobility: sympy.Expr, density: sympy.Expr) -> sympy.Expr:
     """The source for which `exact` solves the equation."""
-    u = sympy.Symbol("u")
-    laplacian = sum(exact.diff(axis).diff(axis) for axis in sympy.symbols("x y z"))
-    return exact.diff(TIME) - mobility * (laplacian - density.diff(u).xreplace({u: exact}) / epsilon**2)
+    laplacian = sum(exact.diff(axis).diff(axis) for axis in SPACE)
+    return exact.diff(TIME) - mobility * (laplacian - density.diff(U).xreplace({U: exact}) / epsilon**2)

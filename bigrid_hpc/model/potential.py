@@ -1,31 +1,48 @@
-"""The potential F(u), its derivatives, and the constants that solvers and warnings take from it."""
+"""The potential F, its derivatives, and the constants that solvers and warnings take from it."""
 
+import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import sympy
 
-from ..case.functions import DEFINITIONS, evaluate, translate
+from ..case.functions import call, evaluate
+from ..case.switches import conditions, first_flip
+from ..case.wells import U, interface_width, survey_potential
 from ..errors import InputError
 
-_U = sympy.Symbol("u")
-_SAMPLES = np.sinh(np.linspace(-7, 7, 28001)) / 2  # dense near 0, reaching ±274
 _NON_POLYNOMIAL_POINTS = 5
+_PROFILE_DEGREE = 12
+_MAX_KINKS = 50
+#: In amplitudes. Nearer than this to a singularity, F goes on as a parabola.
+_SINGULAR_MARGIN = 1e-4
 
 
 class Potential:
-    """F, f = F' and f', sampled between the two wells nearest the origin."""
+    """F, f = F' and f', as formulas in u and perhaps x, y, z and t.
 
-    def __init__(self, density: sympy.Expr) -> None:
-        self.density = density
-        self.force = density.diff(_U)
-        self.curvature = self.force.diff(_U)
+    The phases are `wells`, or else the wells around `span`, the range of the field. Where F varies, its constants
+    are those at `place`.
+    """
+
+    def __init__(
+        self,
+        density: sympy.Expr,
+        span: tuple[float, float] = (-1.0, 1.0),
+        wells: tuple[float, float] | None = None,
+        place: Mapping[str, float] | None = None,
+    ) -> None:
+        self.density, self.force = density, density.diff(U)
+        self.curvature = self.force.diff(U)
         self.degree = _polynomial_degree(density)
-        self.wells = self._find_wells()
+        self.varies = bool(density.free_symbols - {U})
+        self._place = {**dict.fromkeys("xyzt", 0.0), **(place or {})}
+        self._nominal = density.xreplace({sympy.Symbol(name): sympy.Float(at) for name, at in self._place.items()})
+        landscape = survey_potential(self._nominal, span, wells)
+        self.wells, self.domain, self._all_wells = landscape.pair, landscape.domain, landscape.wells
         between = np.linspace(*self.wells, 1001)
-        values, curvatures = evaluate(density, u=between), evaluate(self.curvature, u=between)
+        values, curvatures = self._at(density, between), self._at(self.curvature, between)
         defined = np.isfinite(values) & np.isfinite(curvatures)
         if not defined.any():
             raise InputError("model.potential is not finite for any u that was tried. Check the formula.")
@@ -34,6 +51,7 @@ class Potential:
         self.lipschitz = float(np.abs(curvatures[defined]).max())
         #: The least λ for which F + λu²/2 is convex.
         self.concavity = max(0.0, -float(curvatures[defined].min()))
+        self.width = interface_width(self._nominal, self.wells)
 
     @property
     def amplitude(self) -> float:
@@ -41,9 +59,56 @@ class Potential:
         return (self.wells[1] - self.wells[0]) / 2
 
     @property
-    def width(self) -> float:
-        """The interface's width in units of ε, scaled to be 1 for the default well."""
-        return self.amplitude / (2 * math.sqrt(self.barrier)) if self.barrier else math.inf
+    def middle(self) -> float:
+        return (self.wells[0] + self.wells[1]) / 2
+
+    @property
+    def is_singular(self) -> bool:
+        return any(map(math.isfinite, self.domain))
+
+    @functools.cached_property
+    def smooth_range(self) -> tuple[float, float]:
+        """Beyond it, F is continued by its Taylor parabola, so that an overshoot is pushed back and not undefined."""
+        low, high = self.domain
+        gaps = [abs(edge - self._all_wells).min(initial=np.inf) for edge in self.domain]
+        margins = [min(gap / 4, _SINGULAR_MARGIN * self.amplitude) for gap in gaps]
+        return float(low + margins[0]), float(high - margins[1])
+
+    @functools.cached_property
+    def resting_values(self) -> np.ndarray:
+        """The wells near the two phases that hold a field firmly, rising."""
+        wells = self._all_wells[np.abs(self._all_wells - self.middle) < 20 * self.amplitude]
+        return wells[self._at(self.curvature, wells) > 0.02 * (self.concavity or self.lipschitz)]
+
+    @property
+    def resting_curvatures(self) -> np.ndarray:
+        return self._at(self.curvature, self.resting_values)
+
+    @functools.cached_property
+    def profile(self) -> np.polynomial.Polynomial:
+        """√(2F) as a polynomial in s = (u − middle)/amplitude that changes sign at the wells.
+
+        F is taken without its tilt. This is exact for the quartic well.
+        """
+        s = np.polynomial.chebyshev.chebpts1(4 * _PROFILE_DEGREE)
+        fitted = np.polynomial.chebyshev.chebfit(s, np.sqrt(2 * self._untilted(s)) / (1 - s**2), _PROFILE_DEGREE)
+        kept = np.polynomial.chebyshev.chebtrim(fitted, 1e-7 * abs(fitted[0]))
+        return np.polynomial.Polynomial(np.polynomial.chebyshev.cheb2poly(kept)) * np.polynomial.Polynomial([1, 0, -1])
+
+    def profile_formula(self) -> sympy.Expr:
+        s = (U - self.middle) / self.amplitude
+        cofactor = (self.profile // np.polynomial.Polynomial([1, 0, -1])).coef.tolist()
+        within = call("max", -1, call("min", s, 1))
+        return (1 - s**2) * functools.reduce(lambda total, term: total * within + term, cofactor[::-1])
+
+    @property
+    def profile_width(self) -> float:
+        """Like `width`, but without the tilt: that of the tanh profile which fits a flat interface. 0 if none does."""
+        barrier = float(self._untilted(np.zeros(1))[0])
+        return self.amplitude / (2 * math.sqrt(barrier)) if barrier else 0.0
+
+    def is_unstable(self, u: float) -> bool:
+        return bool(self._at(self.curvature, np.array(u)) < 0)
 
     def secant_rule(self) -> tuple[np.ndarray, np.ndarray]:
         """Gauss–Legendre points and weights for DF(u, v) = ∫₀¹ f(u + θ(v − u)) dθ."""
@@ -51,52 +116,48 @@ class Potential:
         points, weights = np.polynomial.legendre.leggauss(count)
         return (points + 1) / 2, weights / 2
 
-    def as_c(self) -> dict[str, str]:
-        """F, f and f' as C expressions in u."""
-        parts = {"DENSITY": self.density, "FORCE": self.force, "CURVATURE": self.curvature}
-        return {f"{name}(u)": translate(part, {"u": "(u)"}, _C) for name, part in parts.items()}
+    def check_usable(self, span: tuple[float, float]) -> None:
+        """For a field in this range."""
+        slack = 1e-12 * self.amplitude
+        if span[0] < self.domain[0] - slack or span[1] > self.domain[1] + slack:
+            raise InputError(
+                f"the initial field and boundary values lie in [{span[0]:.6g}, {span[1]:.6g}], but the potential is "
+                f"only defined in [{self.domain[0]:.6g}, {self.domain[1]:.6g}]. Keep them where it is defined."
+            )
+        margin = 0.05 * self.amplitude
+        low, high = min(span[0], self.wells[0]) - margin, max(span[1], self.wells[1]) + margin
+        scale = self.barrier / self.amplitude
+        for condition in conditions(self._nominal, U):
+            kink = low
+            for _ in range(_MAX_KINKS):
+                if (kink := first_flip(condition, "u", kink + 1e-6 * margin, high)) > high:
+                    break
+                sides = kink + np.array([-1e-7, 1e-7]) * margin
+                jumps = np.ptp(self._at(self.force, sides)), np.ptp(self._at(self.density, sides)) / self.amplitude
+                if max(jumps) > 1e-3 * scale:
+                    raise InputError(
+                        f"model.potential has a kink or a jump at u = {round(kink / margin, 9) * margin + 0:.6g}, where "
+                        "no step can converge. Smooth it: write abs(a) as sqrt(a^2 + 1e-4), or a double obstacle as "
+                        '"u * (1 - u) + 100 * (min(u, 0)^2 + max(u - 1, 0)^2)".'
+                    )
 
-    def _find_wells(self) -> tuple[float, float]:
-        force = evaluate(self.force, u=_SAMPLES)
-        rising = np.flatnonzero((force[:-1] < 0) & (force[1:] >= 0))
-        low, high = _SAMPLES[rising], _SAMPLES[rising + 1]
-        for _ in range(45):
-            middle = (low + high) / 2
-            below = evaluate(self.force, u=middle) < 0
-            low, high = np.where(below, middle, low), np.where(below, high, middle)
-        wells = np.round(high[np.argsort(np.abs(high))[:2]], 12)
-        if len(wells) == 2:
-            return float(wells.min()), float(wells.max())
-        centre = float(wells[0]) if len(wells) else 0.0
-        return centre - 1, centre + 1
+    def _at(self, formula: sympy.Expr, u: np.ndarray) -> np.ndarray:
+        return evaluate(formula, u=u, **self._place)
+
+    def _untilted(self, s: np.ndarray) -> np.ndarray:
+        """F less the cubic that joins its wells with no slope."""
+        low, high = self._at(self.density, np.array(self.wells))
+        tilt = (low + high) / 2 + (high - low) * (3 * s - s**3) / 4
+        return np.maximum(self._at(self.density, self.middle + self.amplitude * s) - tilt, 0)
 
 
 def _polynomial_degree(expression: sympy.Expr) -> int | None:
-    """Found without expanding, which could take for ever."""
-    if not expression.args:
-        return int(expression == _U)
+    """In u. Found without expanding, which could take for ever."""
+    if not expression.args or not expression.has(U):
+        return int(expression == U)
     degrees = [degree for degree in map(_polynomial_degree, expression.args) if degree is not None]
     if len(degrees) < len(expression.args):
         return None
     if expression.is_Pow:
         return degrees[0] * int(expression.exp) if expression.exp.is_Integer and expression.exp > 0 else None
     return max(degrees) if expression.is_Add else sum(degrees) if expression.is_Mul else None
-
-
-def _c_call(name: str) -> Callable[..., str]:
-    return lambda *arguments: f"{name}({', '.join(arguments)})"
-
-
-_C: dict[str, Callable[..., Any]] = {name: _c_call(name) for name in DEFINITIONS}
-_C.update(
-    abs=_c_call("fabs"),
-    min=_c_call("fmin"),
-    max=_c_call("fmax"),
-    sign=lambda a: f"copysign(1.0, {a})",
-    less=lambda a, b: f"({a} < {b} ? 1.0 : 0.0)",
-    where=lambda condition, a, b: f"({condition} != 0.0 ? {a} : {b})",
-    number=lambda value: f"({value!r})" if math.isfinite(value) else "NAN",
-    add=lambda a, b: f"({a} + {b})",
-    multiply=lambda a, b: f"({a} * {b})",
-    power=lambda base, exponent: f"pow({base}, {exponent})",
-)

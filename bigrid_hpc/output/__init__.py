@@ -1,1 +1,1 @@
-"""A run's folder and all that is written to it."""
+"""Reads and writes the formats of a run: history, fields, checkpoints and summary."""

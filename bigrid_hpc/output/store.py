@@ -20,7 +20,7 @@ from ..parallel import on_root, share, together
 from .files import partial, publish, reserve, write_at, writing
 
 FORMAT = "bigrid-hpc checkpoint"
-VERSION = 1
+VERSION = 2
 _WORDS_AT_ONCE = 1 << 20
 _METADATA_ALLOWANCE = 1 << 16
 _PAUSES = (0.1, 0.5, 2.0)  # seconds before each new try at reading

@@ -1,20 +1,22 @@
 """What a scheme is given, and what the time loop needs to know about it."""
 
 import dataclasses
+import functools
 import math
 import pkgutil
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
-from firedrake.petsc import PETSc
+import numpy as np
 
-from ..case.schema import Solver
+from ..errors import SolverError
 from ..grids.grid import Grid
-from ..solvers.equation import StepEquation, Terms
+from ..operators.band import Band
+from ..operators.pointwise import Kernel
+from ..solvers.equation import IMPLICIT, SECANT, BandEquation, Terms
 from ..solvers.linear import LinearCorrection
 from ..solvers.nonlinear import ImplicitSolver
-from ..solvers.reaction import IMPLICIT, SECANT
-from ..transfer.projection import Transfer
+from ..solvers.settings import SolverSettings, Work
 from . import NAMES
 
 MIDPOINT = Terms(theta=0.5, reaction=SECANT)
@@ -25,39 +27,67 @@ PUBLISHED_TOLERANCE = 1e-5
 
 @dataclasses.dataclass(frozen=True)
 class Step:
+    """A multistep formula is posed as a backward Euler step of the shorter `inertia_dt`, for d − lag."""
+
     time: float
-    dt: float
-    usual_dt: float  # longer than dt when the step is cut short to land on a time
-    u: PETSc.Vec
-    diffusion: PETSc.Vec  # a(u, ·)
-    guess: PETSc.Vec  # the increment, extrapolated from earlier steps
-    guess_order: int
-    damped: bool  # second-order schemes then take a backward Euler step
+    end: float  # a shade before time + dt, so that a switch there has not happened yet
+    inertia_dt: float
+    usual_dt: float  # longer than inertia_dt when the step is cut short to land on a time
+    u: np.ndarray
+    diffusion: np.ndarray  # a(u, ·)
+    guess_order: int  # of the increment, which comes extrapolated from earlier steps
+    terms: Terms  # for the second-order schemes
+    lag: np.ndarray | None = None
+    shortfall: float = 0.0  # what a conserved ∫u lacks
+    tolerance: float | None = None  # of an adaptive step
+
+
+class CoarseGrid:
+    """Made only when a scheme asks. Without `build`, it is a lower degree on the active cells."""
+
+    def __init__(
+        self, build: Callable[[], Grid] | None = None, nested: bool | None = None, named: bool = False
+    ) -> None:
+        self.build, self.nested, self.named = build, nested, named
+        self.is_checked = False
+
+    @functools.cached_property
+    def band(self) -> Band:
+        assert self.build
+        return Band.whole(self.build())
 
 
 @dataclasses.dataclass(frozen=True)
-class Workshop:
-    """What schemes build their solvers from. The coarse grid is only made for those that ask."""
-
-    fine: StepEquation
-    transfer: Callable[[], Transfer]
-    settings: Solver
+class SchemeSetup:
+    kernel: Kernel
+    coarse: CoarseGrid
+    settings: SolverSettings
     stabilization: float
+    work: Work
 
 
 class Scheme:
     order: ClassVar[int] = 1
     uses_coarse_grid: ClassVar[bool] = False
-    #: The paper's schemes run as published: they warn about a rise, and stop where a step fails.
-    enforces_energy_law: ClassVar[bool] = False
+    #: The paper's schemes run as published: on every cell, warning about a rise, and stopping where a step fails.
+    is_published: ClassVar[bool] = True
+    takes_multistep_formulas: ClassVar[bool] = False
 
-    def __init__(self, workshop: Workshop) -> None:
-        self.fine, self.model, self.settings = workshop.fine, workshop.fine.model, workshop.settings
-        self.stabilization = workshop.stabilization
+    def __init__(self, setup: SchemeSetup) -> None:
+        self.setup, self.model, self.settings = setup, setup.kernel.model, setup.settings
         self.tau = 0.0
         self.solvers: dict[str, LinearCorrection | ImplicitSolver] = {}
 
-    def solve(self, step: Step, increment: PETSc.Vec) -> None:
+    def bind(self, fine: BandEquation) -> None:
+        """Work on this band from now on."""
+        self.fine = fine
+
+    def release(self) -> None:
+        """Free what belongs to the band, before the next one is built."""
+        self.solvers.clear()
+        del self.fine
+
+    def solve(self, step: Step, increment: np.ndarray) -> None:
         """Set increment = v − u, or raise `StepFailure`."""
         raise NotImplementedError
 
@@ -65,25 +95,44 @@ class Scheme:
         """The longest step for which the energy is known not to rise."""
         return math.inf
 
-    def start(self, initial: Callable[[Grid], PETSc.Vec | None], u: PETSc.Vec) -> None:
-        """Set up any state of the scheme's own. `initial` gives u₀ on a grid, where it can."""
+    def start(self, initial: Callable[[Band], np.ndarray | None], u: np.ndarray) -> None:
+        """Set up any fields of the scheme's own. `initial` gives u₀ on a band, where it can."""
 
     def accept(self) -> None:
         """The last solved step is kept."""
 
-    def fields(self) -> dict[str, tuple[Grid, PETSc.Vec]]:
-        """State that a checkpoint must hold."""
+    def fields(self) -> dict[str, tuple[Band, np.ndarray]]:
+        """With `state`, what a checkpoint must hold."""
         return {}
 
-    def _pose(self, step: Step, terms: Terms, increment: PETSc.Vec, lag: PETSc.Vec | None = None) -> None:
-        """Pose the fine equation, and give the first guess `increment` its boundary values."""
-        self.fine.pose(step.u, step.dt, terms)
-        self.fine.set_load(step.diffusion, step.time, lag)
-        self.fine.boundary.impose_on_increment(step.time + step.dt, step.u, increment)
+    def state(self) -> dict[str, Any]:
+        return {}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        pass
+
+    def _pose(self, step: Step, terms: Terms, increment: np.ndarray, tau_lag: np.ndarray | None = None) -> None:
+        pose(self.fine, step, step.u, step.diffusion, terms, increment, tau_lag)
 
     def _tolerance(self, step: Step) -> float:
         """A better guess leaves less to solve for, and what is left is of the size of the step's own error."""
-        return self.settings.tolerance or (1e-4, 1e-3, 3e-3)[step.guess_order]
+        return self.settings.tolerance or (1e-4, 1e-3, 3e-3, 3e-2)[min(step.guess_order, 3)]
+
+
+def pose(
+    equation: BandEquation,
+    step: Step,
+    u: np.ndarray,
+    diffusion: np.ndarray,
+    terms: Terms,
+    increment: np.ndarray,
+    tau_lag: np.ndarray | None = None,
+) -> None:
+    """Pose an equation, and give the first guess `increment` its fixed values."""
+    time, boundary = step.time + terms.theta * (step.end - step.time), equation.boundary
+    equation.pose(u, equation.with_source(diffusion, time), time, step.inertia_dt, terms, step.lag, tau_lag)
+    increment[equation.fixed] = 0
+    increment[boundary.unknowns] = boundary.at(step.end, SolverError) - u[boundary.unknowns]
 
 
 def explicit_limit(scheme: Scheme) -> float:

@@ -1,26 +1,26 @@
 """Schemes on the fine grid alone. u is the old level, v the new one, and τ = S/ε²."""
 
-from firedrake.petsc import PETSc
+import numpy as np
 
-from ..solvers.equation import Terms
+from ..solvers.equation import EXPLICIT, IMPLICIT, SECANT, BandEquation, Terms
 from ..solvers.linear import LinearCorrection
 from ..solvers.nonlinear import ImplicitSolver
-from ..solvers.reaction import EXPLICIT, IMPLICIT, SECANT
-from .base import BACKWARD_EULER, MIDPOINT, PUBLISHED_TOLERANCE, Scheme, Step, Workshop, explicit_limit
+from .base import PUBLISHED_TOLERANCE, Scheme, SchemeSetup, Step, explicit_limit
 
 
 class SemiImplicit(Scheme):
     """(v − u, φ)/Δt + a(v, φ) + (f(u), φ)/ε² = 0"""
 
-    def __init__(self, workshop: Workshop) -> None:
-        super().__init__(workshop)
-        self.solvers["fine"] = self._solver = LinearCorrection(self.fine, self.settings)
+    def bind(self, fine: BandEquation) -> None:
+        super().bind(fine)
+        self.solvers["fine"] = self._solver = LinearCorrection(fine, self.settings, self.setup.work)
 
-    def solve(self, step: Step, increment: PETSc.Vec) -> None:
-        increment.zeroEntries()
+    def solve(self, step: Step, increment: np.ndarray) -> None:
+        increment[:] = 0
         self._pose(step, Terms(reaction=EXPLICIT, tau=self.tau), increment)
         self._solver.linearize(increment)
-        self._solver.correct(increment, step.usual_dt, self.settings.tolerance or PUBLISHED_TOLERANCE)
+        self._solver.solve(step.usual_dt, self.settings.tolerance or PUBLISHED_TOLERANCE)
+        increment -= self._solver.update
 
     def stable_dt(self) -> float:
         return explicit_limit(self)
@@ -29,9 +29,9 @@ class SemiImplicit(Scheme):
 class Stabilized(SemiImplicit):
     """(v − u, φ)/Δt + τ(v − u, φ) + a(v, φ) + (f(u), φ)/ε² = 0"""
 
-    def __init__(self, workshop: Workshop) -> None:
-        super().__init__(workshop)
-        self.tau = self.stabilization / self.model.epsilon**2
+    def __init__(self, setup: SchemeSetup) -> None:
+        super().__init__(setup)
+        self.tau = setup.stabilization / self.model.epsilon**2
 
 
 class Implicit(Scheme):
@@ -39,12 +39,12 @@ class Implicit(Scheme):
 
     reaction = SECANT
 
-    def __init__(self, workshop: Workshop) -> None:
-        super().__init__(workshop)
-        self.solvers["fine"] = self._solver = ImplicitSolver(self.fine, self.settings, "fine")
+    def bind(self, fine: BandEquation) -> None:
+        super().bind(fine)
+        self.solvers["fine"] = self._solver = ImplicitSolver(fine, self.settings, self.setup.work, "fine")
 
-    def solve(self, step: Step, increment: PETSc.Vec) -> None:
-        increment.zeroEntries()
+    def solve(self, step: Step, increment: np.ndarray) -> None:
+        increment[:] = 0
         self._pose(step, Terms(reaction=self.reaction, tau=self.tau), increment)
         self._solver.solve(increment, self.settings.tolerance or PUBLISHED_TOLERANCE)
 
@@ -54,8 +54,8 @@ class ConvexSplitting(Implicit):
 
     reaction = IMPLICIT
 
-    def __init__(self, workshop: Workshop) -> None:
-        super().__init__(workshop)
+    def __init__(self, setup: SchemeSetup) -> None:
+        super().__init__(setup)
         self.tau = self.model.potential.concavity / self.model.epsilon**2
 
 
@@ -63,10 +63,9 @@ class Midpoint(Implicit):
     """(v − u, φ)/Δt + a((u + v)/2, φ) + (DF(u, v), φ)/ε² = 0"""
 
     order = 2
-    enforces_energy_law = True
+    is_published = False
 
-    def solve(self, step: Step, increment: PETSc.Vec) -> None:
-        step.guess.copy(increment)
-        self._pose(step, BACKWARD_EULER if step.damped else MIDPOINT, increment)
+    def solve(self, step: Step, increment: np.ndarray) -> None:
+        self._pose(step, step.terms, increment)
         # At one tolerance, Anderson leaves about five times CG's error in the interfaces' positions.
         self._solver.solve(increment, self.settings.tolerance or self._tolerance(step) / 5)

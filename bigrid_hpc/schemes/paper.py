@@ -8,14 +8,14 @@ u_H advances by `implicit` on its own. With its prolongation ũ and the fluctuat
 import math
 from collections.abc import Callable
 
-from firedrake.petsc import PETSc
+import numpy as np
 
-from ..grids.grid import Grid
-from ..solvers.equation import StepEquation, Terms
+from ..operators.band import Band
+from ..solvers.equation import EXPLICIT, SECANT, BandEquation, Terms
 from ..solvers.linear import Guess, LinearCorrection
 from ..solvers.nonlinear import ImplicitSolver
-from ..solvers.reaction import EXPLICIT, SECANT
-from .base import PUBLISHED_TOLERANCE, Scheme, Step, Workshop, explicit_limit
+from ..transfer.projection import transfer_between
+from .base import PUBLISHED_TOLERANCE, Scheme, SchemeSetup, Step, explicit_limit, pose
 
 
 class BigridStabilized(Scheme):
@@ -24,55 +24,52 @@ class BigridStabilized(Scheme):
     uses_coarse_grid = True
     reaction = EXPLICIT
 
-    def __init__(self, workshop: Workshop) -> None:
-        super().__init__(workshop)
-        self.tau = self.stabilization / self.model.epsilon**2
-        self.transfer = workshop.transfer()
-        grid = self.transfer.coarse
+    def __init__(self, setup: SchemeSetup) -> None:
+        super().__init__(setup)
+        self.tau = setup.stabilization / self.model.epsilon**2
+        band = setup.coarse.band
         # The coarse grid does not resolve ε, so its result depends on the quadrature: make it exact.
-        self.coarse = StepEquation(self.model, grid, min(self.model.potential.degree or 4, 6) * grid.degree)
-        self.solvers["coarse"] = self._implicit = ImplicitSolver(self.coarse, self.settings, "coarse")
-        self.solvers["fine"] = self._linear = LinearCorrection(self.fine, self.settings)
-        self._u_coarse, self._d_coarse, self._work = grid.vector(), grid.vector(), grid.vector()
-        self._mean_change = self.fine.grid.vector()
+        self.coarse = BandEquation(setup.kernel, band, max(2, min(self.model.potential.degree or 4, 6)) * band.degree)
+        self._u_coarse, self._d_coarse = np.zeros(band.owned), np.zeros(band.owned)
 
-    def start(self, initial: Callable[[Grid], PETSc.Vec | None], u: PETSc.Vec) -> None:
-        if interpolant := initial(self.coarse.grid):
-            interpolant.copy(self._u_coarse)
-        else:
-            self.transfer.restrict(u, self._u_coarse)
-        self.coarse.boundary.impose(0.0, self._u_coarse)
+    def bind(self, fine: BandEquation) -> None:
+        super().bind(fine)
+        self.transfer = transfer_between(self.coarse.loop, fine.loop, self.setup.coarse.nested)
+        self.solvers["coarse"] = self._implicit = ImplicitSolver(self.coarse, self.settings, self.setup.work, "coarse")
+        self.solvers["fine"] = self._linear = LinearCorrection(fine, self.settings, self.setup.work)
 
-    def solve(self, step: Step, increment: PETSc.Vec) -> None:
-        tolerance = self.settings.tolerance or PUBLISHED_TOLERANCE
-        self.coarse.pose(self._u_coarse, step.dt, Terms(reaction=SECANT))
-        self.coarse.grid.stiffness.mult(self._u_coarse, self._work)
-        self.coarse.set_load(self._work, step.time)
-        self._d_coarse.zeroEntries()
-        self.coarse.boundary.impose_on_increment(step.time + step.dt, self._u_coarse, self._d_coarse)
+    def start(self, initial: Callable[[Band], np.ndarray | None], u: np.ndarray) -> None:
+        interpolant = initial(self.coarse.band)
+        self._u_coarse[:] = self.transfer.restrict(u) if interpolant is None else interpolant
+        self._u_coarse[self.coarse.boundary.unknowns] = self.coarse.boundary.at(0.0)
+
+    def solve(self, step: Step, increment: np.ndarray) -> None:
+        tolerance, linear = self.settings.tolerance or PUBLISHED_TOLERANCE, self._linear
+        self._d_coarse[:] = 0
+        diffusion = self.coarse.loop.stiffness_product(self._u_coarse)
+        pose(self.coarse, step, self._u_coarse, diffusion, Terms(reaction=SECANT), self._d_coarse)
         self._implicit.solve(self._d_coarse, tolerance)
 
-        self.transfer.prolong(self._d_coarse, self._mean_change, tolerance)
-        self.transfer.prolong(self._u_coarse, increment, tolerance)
-        increment.maxpy([1.0, -1.0], [self._mean_change, step.u])  # ũ_new − u
-
-        self._pose(step, Terms(reaction=self.reaction, tau=self.tau), increment, lag=self._mean_change)
-        self._linear.linearize(increment)
+        mean_change = self.transfer.prolong(self._d_coarse, tolerance)
+        increment[:] = self.transfer.prolong(self._u_coarse, tolerance) + mean_change - step.u  # ũ_new − u
+        self._pose(step, Terms(reaction=self.reaction, tau=self.tau), increment, tau_lag=mean_change)
+        linear.linearize(increment)
         # z changes little in a step. The tolerance is relative to the whole increment, as in `implicit`.
-        self._linear.correct(increment, step.usual_dt, tolerance, Guess(self._mean_change, self._increment_size(step)))
+        linear.update[:] = increment - mean_change
+        linear.update[self.fine.fixed] = 0
+        linear.solve(step.usual_dt, tolerance, Guess(self._increment_size(step)))
+        increment -= linear.update
 
     def _increment_size(self, step: Step) -> float:
-        grid, d = self.coarse.grid, self._d_coarse
-        grid.mass.mult(d, self._work)
-        self._work.scale(self.coarse.sigma(step.dt))
-        grid.stiffness.multAdd(d, self._work, self._work)
-        return math.sqrt(abs(d.dot(self._work)))
+        loop, d = self.coarse.loop, self._d_coarse
+        form = loop.add_product(d, np.zeros(len(d)), self.coarse.sigma(step.inertia_dt) * loop.weights)
+        return math.sqrt(abs(loop.comm.allreduce(form)))
 
     def accept(self) -> None:
-        self._u_coarse.axpy(1, self._d_coarse)
+        self._u_coarse += self._d_coarse
 
-    def fields(self) -> dict[str, tuple[Grid, PETSc.Vec]]:
-        return {"u_coarse": (self.coarse.grid, self._u_coarse)}
+    def fields(self) -> dict[str, tuple[Band, np.ndarray]]:
+        return {"u_coarse": (self.coarse.band, self._u_coarse)}
 
     def stable_dt(self) -> float:
         return explicit_limit(self)

@@ -1,17 +1,27 @@
-"""How long the next step is. A controller's whole state is `dt`."""
+"""How long the next step is, and of which order. A controller's whole state is `dt` and `order`."""
 
 import math
+from collections.abc import Mapping
 
 from ..errors import SolverError
 
 _NEARLY = 1e-9
 _MAX_HALVINGS = 10
-_SAFETY, _MAX_GROWTH, _MAX_SHRINK = 0.85, 3.0, 0.1
-_GROWTH_ALLOWANCE = 2.0
+_SAFETY, _MAX_SHRINK = 0.85, 0.1
+#: By order, the most that a step may exceed the last. Multistep formulas become unstable if steps grow faster.
+_MAX_GROWTH = (3.0, 3.0, 2.2, 1.6, 1.3)
+#: A small unstable mode may err by this many tolerances of its own size in a step.
+_MODE_ALLOWANCE = 4.0
+STALL_CURE = (
+    "Check that the potential is smooth, that the mesh resolves the interfaces, and that the source and the boundary "
+    "values are finite there; and any [solver] or PETSc options."
+)
 
 
 class FixedSteps:
     """Steps end on the multiples of `step`, and on any time asked for in between."""
+
+    order = 2
 
     def __init__(self, step: float, may_split: bool) -> None:
         self.dt = self._step = step
@@ -21,7 +31,7 @@ class FixedSteps:
         time_next = (math.floor(time / self.dt + 1e-6) + 1) * self.dt
         return until if until <= time_next + _NEARLY * self.dt + 4 * math.ulp(time_next) else time_next
 
-    def judge(self, time: float, dt: float, error: float, order: int, growth_rate: float) -> bool:
+    def judge(self, time: float, dt: float, errors: Mapping[int, float], order: int, growth_rate: float) -> bool:
         # After a split, lengthen again where the longer step stays on its grid.
         if self.dt < self._step and abs(math.remainder((time + dt) / (2 * self.dt), 1)) < 1e-6:
             self.dt *= 2
@@ -35,13 +45,19 @@ class FixedSteps:
             )
         self.dt /= 2
 
+    def restart(self, time: float) -> None:
+        pass
+
 
 class AdaptiveSteps:
-    """Keeps each step's estimated error, in the maximum norm, under `tolerance`."""
+    """Keeps each step's estimated error under `tolerance`, at the order that allows the longest step."""
 
     def __init__(self, tolerance: float, reaction_time: float, longest: float) -> None:
-        self._tolerance, self._longest, self._shortest = tolerance, longest, 1e-13 * reaction_time
-        self.dt = min(tolerance * reaction_time, longest)
+        self._tolerance, self._longest, self._reaction_time = tolerance, longest, reaction_time
+        self.restart(0.0)
+
+    def restart(self, time: float) -> None:
+        self.dt, self.order = min(max(self._tolerance * self._reaction_time, 1e-11 * time), self._longest), 1
 
     def next_time(self, time: float, until: float) -> float:
         self.dt = min(self.dt, self._longest)
@@ -50,26 +66,32 @@ class AdaptiveSteps:
             return until
         return time + min(self.dt, remaining / 2)  # two equal steps, rather than a full one and a sliver
 
-    def judge(self, time: float, dt: float, error: float, order: int, growth_rate: float) -> bool:
-        excess = error / self._tolerance
-        factor = _SAFETY * max(excess, 1e-12) ** (-1 / (order + 1))
-        if excess > 1:
-            self._reduce(time, dt * max(factor, _MAX_SHRINK), "the error estimate stays above time.tolerance")
+    def judge(self, time: float, dt: float, errors: Mapping[int, float], order: int, growth_rate: float) -> bool:
+        """`errors` has the step's own, and may have those of other orders."""
+        factors = {q: self._factor(q, error, growth_rate * dt) for q, error in errors.items()}
+        if errors[order] > self._tolerance or factors[order] < 0.4:
+            self.order = max(1, max((q for q in factors if q <= order), key=factors.__getitem__))
+            self._reduce(time, dt * max(factors[order], _MAX_SHRINK), "the error estimate stays above time.tolerance")
             return False
+        best = max(factors, key=lambda q: factors[q] * 1.05**q)
+        factor, self.order = factors[best], max(best, 1)
         # The estimate depends on the ratio of successive steps; growing at half pace stops it see-sawing.
-        grown = dt * min(factor, math.sqrt(factor), _MAX_GROWTH)
+        grown = dt * min(factor, math.sqrt(factor), _MAX_GROWTH[best])
         self.dt = max(grown, min(self.dt, dt * factor))  # a step cut short to land need not shorten the next
-        if growth_rate > 0:  # a small unstable mode escapes the absolute tolerance, yet decides the future
-            self.dt = min(self.dt, (12 * self._tolerance) ** (1 / 3) / growth_rate * _GROWTH_ALLOWANCE)
         return True
 
     def shorten(self, time: float, dt: float, cause: str) -> None:
+        self.order = max(1, self.order - 2)
         self._reduce(time, dt / 3, cause)
 
+    def _factor(self, order: int, error: float, growth: float) -> float:
+        factor = _SAFETY * max(error / self._tolerance, 1e-12) ** (-1 / (order + 1))
+        if growth > 0:  # a small unstable mode escapes the absolute tolerance, yet decides the future
+            order = max(order, 1)
+            factor = min(factor, (_MODE_ALLOWANCE * (order + 1) * self._tolerance) ** (1 / (order + 1)) / growth)
+        return factor
+
     def _reduce(self, time: float, dt: float, cause: str) -> None:
-        if dt < max(self._shortest, 1e-13 * time):
-            raise SolverError(
-                f"at t = {time:.6g}, {cause}, even with a step of {dt:.3g}. Check that the potential, the source "
-                "and the boundary values are finite and continuous there, and any [solver] or PETSc options."
-            )
+        if dt < 1e-12 * max(self._reaction_time, time):
+            raise SolverError(f"at t = {time:.6g}, {cause}, even with a step of {dt:.3g}. {STALL_CURE}")
         self.dt = dt

@@ -1,52 +1,101 @@
-"""Builds the model and the stepper that a case describes."""
+"""Builds the stepper that a case describes, and what it starts from."""
 
-import warnings
+import dataclasses
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
 
-from ..case.schema import Case
-from ..errors import BigridWarning
+import sympy
+
+from ..case.schema import Case, Grains, NucleationKeys, Solver, Stepping
+from ..grids.grid import Grid
 from ..grids.pairs import GridPair
 from ..model.equation import AllenCahn, manufactured_source
-from ..model.fields import Field
+from ..model.grains import GrainGrowth
+from ..parallel import together
+from ..schemes.base import CoarseGrid
+from ..solvers.settings import SolverSettings
 from ..timing import phase
-from ..transfer.projection import Transfer, transfer_between
-from .initial import InitialField
+from .initial import InitialField, Sampled, Start
+from .settings import StepSettings
 from .stepper import Stepper
 
-#: Nodes further apart than this many interface widths put the interface's speed off by several percent.
-_WIDEST_NODE_SPACING = 0.8
+Parse = Callable[[str], sympy.Expr]
 
 
 def build_model(case: Case, grids: GridPair) -> AllenCahn:
     given = case.model
-    density = case.formula(given.potential)
-    source = case.formula(given.source) if given.source else None
+    mobility = case.formula(given.mobility) if isinstance(given.mobility, str) else given.mobility
+    if case.grains.is_given:
+        return GrainGrowth(given.epsilon, mobility=mobility)
+    density, source = case.formula(given.potential), case.formula(given.source) if given.source else None
     if given.exact and source is None:
-        source = manufactured_source(case.formula(given.exact), given.epsilon, given.mobility, density)
-    boundary = {grids.tag(name): case.formula(text) for name, text in case.boundary.items()}
-    model = AllenCahn(given.epsilon, mobility=given.mobility, potential=density, source=source, boundary=boundary)
-    widest = _WIDEST_NODE_SPACING * model.epsilon * model.potential.width * grids.degree
-    if grids.fine.spacing > widest * (1 + 1e-9):
-        warnings.warn(
-            f"the fine grid does not resolve epsilon = {model.epsilon:g}: its cells are {grids.fine.spacing:.3g} "
-            f"wide, and degree {grids.degree} needs at most {widest:.3g}. Refine the mesh, or raise mesh.degree.",
-            BigridWarning,
-            stacklevel=1,
-        )
-    return model
+        source = manufactured_source(case.formula(given.exact), given.epsilon, sympy.S(mobility), density)
+    return AllenCahn(
+        given.epsilon,
+        mobility=mobility,
+        potential=density,
+        source=source,
+        boundary={grids.tag(name): case.formula(text) for name, text in case.boundary.items()},
+        wells=given.wells,
+        conserve=given.conserve,
+        contact_angle={grids.tag(name, "contact_angle"): degrees for name, degrees in case.contact_angle.items()},
+    )
 
 
-def build_initial_field(case: Case, grids: GridPair, field: Field = None) -> InitialField:
-    """`field` stands in for the case's formula."""
-    field = case.formula(case.initial.u or case.model.exact or "0") if field is None else field
-    return InitialField(field, case.initial.noise, case.initial.seed, grids.fine.grid(grids.degree))
+def build_start(case: Case, grids: GridPair, stored: Sampled | None = None) -> Start:
+    """`stored` is the field of initial.checkpoint."""
+    grid, initial = grids.fine.grid(grids.degree), case.initial
+    if case.grains.is_given:
+        return polycrystal(case.grains, case.formula)
+    if initial.image:
+        from ..structures.pixels import GreyField
 
-
-def build_transfer(grids: GridPair) -> Transfer:
-    return transfer_between(grids.coarse.grid(grids.coarse_degree), grids.fine.grid(grids.degree), grids.nested)
+        with together(grid.comm):
+            levels = initial.levels or build_model(case, grids).potential.wells
+            stored = Sampled(GreyField(Path(initial.image), grid, levels, is_given=bool(initial.levels)))
+    return InitialField(stored or case.formula(initial.u or case.model.exact or "0"), initial.noise, initial.seed, grid)
 
 
 @phase("setup")
-def build_stepper(case: Case, grids: GridPair, field: Field = None) -> Stepper:
-    model = build_model(case, grids)
-    start = build_initial_field(case, grids, field)
-    return Stepper(model, start, lambda: build_transfer(grids), case.time, case.solver, case.petsc)
+def build_stepper(case: Case, grids: GridPair) -> Stepper:
+    """It has yet to begin, or to be restored."""
+    grid = grids.fine.grid(grids.degree)
+    is_lumped = case.mesh.quadrature == "lobatto"
+    stepping = dataclasses.replace(step_settings(case.time, case.solver, grid, is_lumped), horizon=case.time.end)
+    is_named = bool(case.coarse.given(*type(case.coarse).model_fields))
+    coarse = CoarseGrid(functools.partial(grids.coarse.grid, grids.coarse_degree), grids.nested, is_named)
+    if case.grains.is_given or (grids.coarse is grids.fine and not is_named and case.time.scheme == "bigrid"):
+        coarse = CoarseGrid()
+    seeds = nucleation(case.nucleation, case.formula, grid)
+    return Stepper(build_model(case, grids), grid, coarse, stepping, solver_settings(case.solver), case.petsc, seeds)
+
+
+def step_settings(stepping: Stepping, solver: Solver, grid: Grid, is_lumped: bool = False) -> StepSettings:
+    quadrature_degree = None if is_lumped else max(solver.quadrature_degree or 0, 2 * grid.degree)
+    given = {name: getattr(stepping, name) for name in Stepping.model_fields}
+    return StepSettings(**given, quadrature_degree=quadrature_degree, active_cells=solver.active_cells)
+
+
+def solver_settings(solver: Solver) -> SolverSettings:
+    return SolverSettings(**{field.name: getattr(solver, field.name) for field in dataclasses.fields(SolverSettings)})
+
+
+def polycrystal(grains: Grains, parse: Parse) -> Start:
+    from .polycrystal import GrainSettings, Polycrystal  # SciPy is slow to import
+
+    shapes = grains.shapes and [parse(text) for text in grains.shapes]
+    return Polycrystal(GrainSettings(**{**grains.model_dump(), "shapes": shapes}))
+
+
+def nucleation(keys: NucleationKeys, parse: Parse, grid: Grid) -> Any:
+    if not keys.is_given:
+        return None
+    from .nucleation import Nucleation, Seeds
+
+    listed = [(seed.time, seed.radius or keys.radius or 0.0, *seed.at) for seed in keys.seeds]
+    rate = parse(keys.rate) if keys.rate else None
+    return Nucleation(
+        Seeds(keys.radius or 0.0, listed, keys.count or 0, keys.during or (0.0, 0.0), rate, keys.seed), grid
+    )

@@ -2,61 +2,108 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any, Protocol
 
 import numpy as np
 import sympy
-from firedrake.petsc import PETSc
+from mpi4py import MPI
 
+from ..errors import InputError
 from ..grids.grid import Grid
-from ..model.fields import Field
-from ..solvers.data import NodalValues, tidy_points
+from ..model.equation import NO_LABEL, AllenCahn
+from ..model.fields import Field, values_at
+from ..operators.active import ActiveSet
+from ..operators.band import Band
+from ..parallel import together
+from ..solvers.data import check_finite
 
 _LATTICE = 2.0**24  # positions are hashed on a lattice this much finer than the domain
 
 
+class Start(Protocol):
+    """The state at t = 0. The methods are collective, and called in this order."""
+
+    def survey(self, model: AllenCahn, grid: Grid) -> tuple[AllenCahn, tuple[float, float]]:
+        """The model for its fields, and the range of their values."""
+
+    def hot_pieces(self, active: ActiveSet) -> tuple[np.ndarray, np.ndarray]:
+        """Labels this rank's cells, and returns the cells and fields that are not in a well."""
+
+    def on(self, band: Band) -> np.ndarray | None:
+        """None where it is UFL on another mesh, so that only a projection can move it."""
+
+
 @dataclasses.dataclass(frozen=True)
-class Stored:
-    """A field that something else can evaluate on any grid, such as a checkpoint."""
+class Sampled:
+    """A field that something else evaluates at (point, direction), collectively, such as a checkpoint or an image."""
 
-    on: Callable[[Grid], PETSc.Vec]
+    at: Callable[[np.ndarray], np.ndarray]
 
 
-@dataclasses.dataclass(frozen=True)
 class InitialField:
-    field: Field
-    noise: float
-    seed: int
-    home: Grid
+    """A scalar field: a formula, `Sampled`, UFL, or an array of the grid's owned values."""
 
-    def on(self, grid: Grid) -> PETSc.Vec | None:
-        """None where the field is UFL on another mesh, so that only a projection can move it."""
-        is_portable = isinstance(self.field, Stored | sympy.Expr)
-        return self._values(grid) if is_portable or grid.mesh is self.home.mesh else None
+    def __init__(self, field: Field, noise: float, seed: int, grid: Grid) -> None:
+        self._field, self._noise, self._seed, self._grid = field, noise, seed, grid
+        self._owned: np.ndarray | None = None
+        meshed: Any = grid
+        if isinstance(field, np.ndarray):
+            with together(grid.comm):
+                if field.shape != (meshed.native.owned,) or field.dtype.kind not in "fiub":
+                    raise InputError(
+                        f"the initial array has the shape {field.shape} and the type {field.dtype}, but this rank owns "
+                        f"{meshed.native.owned} real unknowns. Give it as Function.dat.data_ro would, or give a Function."
+                    )
+            self._owned = field.astype(float)
+        elif not isinstance(field, sympy.Expr | Sampled):
+            self._owned = meshed.interpolant(field)(0.0).copy()
 
-    def at_home(self) -> PETSc.Vec:
-        return self._values(self.home)
+    def survey(self, model: AllenCahn, grid: Grid) -> tuple[AllenCahn, tuple[float, float]]:
+        basis, ranges = grid.geometry.values(grid.element.nodes), []
+        for cells in grid.chunks(in_step=True):
+            by_axis = grid.vertices(cells).transpose(2, 0, 1).reshape(-1, basis.shape[1]) @ basis.T
+            points = grid.tidied(by_axis).reshape(grid.dimension, -1).T
+            values = self._values(points, lambda cells=cells: grid.nodes(cells).ravel()).reshape(len(cells), len(basis))
+            ranges.append((values.min(axis=1), values.max(axis=1)))
+        self._lows, self._highs = (np.concatenate(part) for part in zip(*ranges, strict=True))
+        self._lows, self._highs = self._lows - self._noise, self._highs + self._noise
+        low = grid.comm.allreduce(float(self._lows.min(initial=np.inf)), op=MPI.MIN)
+        return model, (low, grid.comm.allreduce(float(self._highs.max(initial=-np.inf)), op=MPI.MAX))
 
-    def _values(self, grid: Grid) -> PETSc.Vec:
-        if isinstance(self.field, Stored):
-            values = self.field.on(grid)
+    def hot_pieces(self, active: ActiveSet) -> tuple[np.ndarray, np.ndarray]:
+        active.labels[:] = NO_LABEL if self._noise else active.classify(self._lows, self._highs)[0]
+        cells = np.flatnonzero(active.labels < 0)
+        return cells, np.zeros_like(cells)
+
+    def on(self, band: Band) -> np.ndarray | None:
+        if self._owned is not None and band.grid is not self._grid:
+            return None
+        points = band.tidy_points()
+        values = self._values(points, lambda: band.nodes)
+        return values + self._noise * uniform_noise(points, band.comm, self._seed) if self._noise else values
+
+    def _values(self, points: np.ndarray, nodes: Any) -> np.ndarray:
+        grid: Any = self._grid
+        if self._owned is not None:
+            values = grid.fetch(nodes())(self._owned)
+        elif isinstance(self._field, Sampled):
+            values = self._field.at(points)
         else:
-            values = grid.vector()
-            values.array[:] = NodalValues(self.field, grid, "the initial field").checked_at(0.0)
-        if self.noise:
-            values.array[:] += self.noise * uniform_noise(grid, self.seed)
+            values = np.concatenate(
+                [values_at(self._field, part) for part in np.array_split(points, 1 + len(points) // 32768)]
+            )
+        check_finite(values, points, "the initial field", grid.comm)
         return values
 
 
-def uniform_noise(grid: Grid, seed: int) -> np.ndarray:
-    """Independent values in [−1, 1) at the owned nodes."""
-    points = tidy_points(grid)
-    bounds = np.array(grid.comm.allgather([points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)]))
-    low, high = bounds[:, 0].min(axis=0), bounds[:, 1].max(axis=0)
-    # The odd offset keeps nodes at simple fractions of the domain away from the lattice's walls.
-    sites = ((points - low) / (high - low) * _LATTICE + 0.3819660112).astype(np.uint64)
+def uniform_noise(points: np.ndarray, comm: Any, seed: int) -> np.ndarray:
+    """Independent values in [−1, 1) at all ranks' tidied points."""
+    ends = np.array(comm.allgather([points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)]))
+    bounds = ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
     state = _mixed(np.full(len(points), seed, dtype=np.uint64))
-    for column in sites.T:
-        state = _mixed(state ^ column)
+    for along, low, high in zip(points.T, *bounds, strict=True):
+        # The odd offset keeps nodes at simple fractions of the domain away from the lattice's walls.
+        state = _mixed(state ^ ((along - low) / (high - low) * _LATTICE + 0.3819660112).astype(np.uint64))
     return (state >> np.uint64(11)) * 2.0**-52 - 1
 
 

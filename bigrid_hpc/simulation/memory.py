@@ -3,33 +3,82 @@
 import math
 import resource
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from firedrake.petsc import PETSc
 from mpi4py import MPI
+from petsc4py import PETSc
 
+from ..case.rules import CORRECTED, SECOND_ORDER
+from ..case.schema import Case
 from ..errors import BigridWarning, InputError
-from ..grids.grid import Level
 from ..grids.pairs import GridPair
 from ..machine import memory_limit
+from ..model.equation import AllenCahn
+from ..model.fields import values_at
 
-# Within 20% of the peaks of runs with the default scheme, at degrees 1 to 3.
-_PER_RANK = 300e6
-_PER_CELL = {(2, True): 800, (2, False): 1400, (3, True): 600, (3, False): 8000}
-_PER_UNKNOWN = 250
-_PER_COUPLING = 24
+# Bytes, fitted to the peaks of runs.
+_PER_RANK, _FOR_FIREDRAKE = 170e6, 130e6
+_PER_CELL = {2: 250, 3: 500}
+_PER_MESH_CELL = {(2, True): 800, (2, False): 1400, (3, True): 600, (3, False): 8000}
+_PER_UNKNOWN, _PER_GRAIN_UNKNOWN = 170, 230
+_PER_NODE_OF_A_CELL = 20
+_PER_GAUSS_POINT = 60
+_FULLY_IMPLICIT = 400  # for each unknown: Anderson's history, or the transfers of the paper's schemes
+#: In units of ε: the width of the band around an interface, less a cell.
+_BAND_WIDTH, _GRAIN_BAND_WIDTH = 14.0, 11.0
 _FAR_PAST = 1.5
+_SAMPLES = 40_000
 
 
-def estimate(grids: GridPair, ranks: int) -> float:
+def active_share(case: Case, grids: GridPair, model: AllenCahn) -> float:
+    """Pieces per cell at the start, by a model or by sampling. Interfaces that lengthen later need more."""
+    dimension, spacing, epsilon = grids.fine.dimension, grids.fine.spacing, case.model.epsilon
+    volume = grids.fine.cell_count * spacing**dimension / (math.factorial(dimension) if grids.fine.simplex else 1)
+    if case.grains.is_given:
+        ratio = (_GRAIN_BAND_WIDTH * epsilon + spacing) * (_grain_count(case, dimension) / volume) ** (1 / dimension)
+        return (1 + ratio) ** dimension - max(0, 1 - ratio) ** dimension
+    rests = (
+        case.time.scheme in SECOND_ORDER
+        and case.solver.active_cells
+        and not (model.source is not None or case.nucleation.is_given)
+    )
+    if not (rests and case.mesh.size and case.initial.u and not case.initial.noise and len(model.resting_values)):
+        return 1.0
+    generator = np.random.default_rng(0)
+    points = np.array(case.mesh.origin) + generator.random((_SAMPLES, dimension)) * case.mesh.size
+    reach, formula, wells = (_BAND_WIDTH * epsilon + spacing) / 8, case.formula(case.initial.u), model.resting_values
+    values = np.array(
+        [values_at(formula, points + shift * reach) for shift in (*np.eye(dimension), *-np.eye(dimension))]
+    )
+    distances = np.abs(values[..., None] - wells).max(axis=0).min(axis=1)
+    return float(np.mean(~(distances < 2e-3 * model.potential.amplitude)))
+
+
+def estimate(case: Case, grids: GridPair, share: float, ranks: int) -> float:
     """Bytes over all ranks."""
-    coarse = _needs(grids.coarse, grids.coarse_degree) if grids.coarse is not grids.fine else 0
-    return _PER_RANK * ranks + (_needs(grids.fine, grids.degree) + coarse) * (1 if grids.nested else 1.5)
+    level, degree, is_box = grids.fine, grids.degree, case.mesh.is_grid
+    nodes = math.comb(degree + level.dimension, degree) if level.simplex else (degree + 1) ** level.dimension
+    per_cell = _PER_CELL[level.dimension] + (
+        0 if is_box else _PER_MESH_CELL[level.dimension, level.simplex] + 8 * nodes
+    )
+    per_piece = nodes * (
+        _PER_NODE_OF_A_CELL + _PER_GAUSS_POINT * (case.mesh.quadrature != "lobatto") * (1 + case.grains.is_given)
+    )
+    per_unknown = (_PER_GRAIN_UNKNOWN if case.grains.is_given else _PER_UNKNOWN) + _FULLY_IMPLICIT * (
+        case.time.scheme not in CORRECTED
+    )
+    active = share * (level.cell_count * per_piece + level.estimated_unknowns(degree) * per_unknown)
+    return (
+        ranks * (_PER_RANK + _FOR_FIREDRAKE * (not is_box))
+        + level.cell_count * per_cell
+        + active * (1 if grids.nested else 2)
+    )
 
 
 def available(comm: Any) -> float:
-    """Bytes over all nodes, within any limit that the scheduler or a container has set."""
+    """Bytes over all nodes."""
     return sum(dict(comm.allgather((MPI.Get_processor_name(), memory_limit()))).values())
 
 
@@ -38,19 +87,29 @@ def peak() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
 
 
-def check_fits(grids: GridPair, comm: Any) -> None:
-    needed, present = estimate(grids, comm.size), available(comm)
-    unknowns = max(grids.fine.estimated_unknowns(grids.degree), grids.coarse.estimated_unknowns(grids.coarse_degree))
-    verdict = f"about {unknowns:.3g} unknowns need about {needed / 1e9:.3g} GB, and there are {present / 1e9:.3g} GB"
+def check_fits(case: Case, grids: GridPair, model: AllenCahn, comm: Any) -> None:
+    present, total = available(comm), grids.fine.estimated_unknowns(grids.degree)
+    fits_anyway = not case.grains.is_given and estimate(case, grids, 1.0, comm.size) < present / 2
+    share = 1.0 if fits_anyway else active_share(case, grids, model)
+    needed = estimate(case, grids, share, comm.size)
+    verdict = f"about {total:.3g} unknowns need about {needed / 1e9:.3g} GB, and there are {present / 1e9:.3g} GB"
     if needed > _FAR_PAST * present:
         raise InputError(f"the mesh is too large: {verdict}. Use fewer cells, or more nodes.")
-    if max(unknowns, grids.fine.cell_count) > np.iinfo(PETSc.IntType).max:
-        raise InputError(f"{unknowns:.3g} unknowns overflow PETSc's indices. See docs/install.md for 64-bit ones.")
+    if (
+        max(total * (share if case.mesh.is_grid else max(share, 1)), grids.fine.cell_count)
+        > np.iinfo(PETSc.IntType).max
+    ):
+        raise InputError(f"{total:.3g} unknowns overflow PETSc's indices. See docs/install.md for 64-bit ones.")
     if needed > 0.9 * present:
         warnings.warn(f"memory may run out: {verdict}.", BigridWarning, stacklevel=1)
 
 
-def _needs(level: Level, degree: int) -> float:
-    nodes = math.comb(degree + level.dimension, degree) if level.simplex else (degree + 1) ** level.dimension
-    per_cell = _PER_CELL[level.dimension, level.simplex] + _PER_COUPLING * nodes**2
-    return level.cell_count * per_cell + level.estimated_unknowns(degree) * _PER_UNKNOWN
+def _grain_count(case: Case, dimension: int) -> int:
+    from ..structures.pixels import count_labels
+    from ..structures.tables import read_points
+
+    grains = case.grains
+    if grains.image:
+        return count_labels(Path(grains.image))
+    points = read_points(Path(grains.points), dimension) if isinstance(grains.points, str) else grains.points
+    return grains.count or len(points if points is not None else grains.shapes or ())

@@ -4,24 +4,32 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import firedrake
+import numpy as np
 
+from .. import stack
 from ..case.reading import validated
-from ..case.schema import Initial, Solver, Stepping
-from ..grids.grid import Grid
+from ..case.rules import Features, check_features
+from ..case.schema import Grains, Initial, NucleationKeys, Solver, Stepping, petsc_text
+from ..errors import InputError
+from ..exchange import Delivery
 from ..model.equation import AllenCahn
 from ..model.fields import Field
-from ..transfer.projection import Transfer, transfer_between
+from ..model.grains import GrainGrowth
+from ..schemes.base import CoarseGrid
+from . import from_case
+from .census import census, leading_grains
 from .initial import InitialField
-from .stepper import Record, Stepper
+from .settings import Record
+from .stepper import Stepper
 
 
 class Simulation:
     """Solves `model` in a Firedrake Lagrange space, from the field `initial` at t = 0.
 
-    `coarse` is any Lagrange space on the same domain; by default it is two levels down the mesh's
-    hierarchy, or a lower degree on the same mesh. `solver` takes the keys of a case's [solver], and
-    `options` those of its [petsc]. The other arguments are the case keys of the same name.
+    For `GrainGrowth`, `initial` has the keys of a case's [grains]. `coarse` is any Lagrange space on the same domain;
+    by default it is two levels down the mesh's hierarchy, or a lower degree on the same mesh. `solver` and
+    `nucleation` take the keys of a case's sections, and `options` those of its [petsc]. The other arguments are the
+    case keys of the same name.
     """
 
     def __init__(
@@ -40,15 +48,53 @@ class Simulation:
         seed: int = 1,
         solver: Mapping[str, Any] | None = None,
         options: Mapping[str, Any] | None = None,
+        nucleation: Mapping[str, Any] | None = None,
     ) -> None:
+        from ..grids.meshed import MeshGrid
+
         given = {"scheme": scheme, "step": step, "tolerance": tolerance, "max_step": max_step}
         stepping = validated(Stepping, {**given, "stabilization": stabilization})
-        settings = validated(Solver, solver or {})
-        randomness = validated(Initial, {"noise": noise, "seed": seed})
-        grid = Grid(space)
-        start = InitialField(model.field(initial), randomness.noise, randomness.seed, grid)
-        self._stepper = Stepper(model, start, lambda: _transfer(coarse, grid), stepping, settings, options or {})
-        self._function = firedrake.Function(space, name="u")
+        settings, randomness = validated(Solver, solver or {}), validated(Initial, {"noise": noise, "seed": seed})
+        context, has_grains = {"scope": model.scope}, isinstance(model, GrainGrowth)
+        seeds = validated(NucleationKeys, nucleation or {}, context)
+        scalar_only = {
+            "noise": noise,
+            "coarse": coarse is not None,
+            "solver.active_cells = false": not settings.active_cells,
+        }
+        check_features(
+            Features(
+                stepping.scheme,
+                has_grains,
+                bool(model.conserve),
+                bool(model.contact_angle),
+                seeds.is_given,
+                scalar_only,
+            )
+        )
+
+        def parse(text: str) -> Any:
+            return model.field(text, "a formula")
+
+        self._grid = grid = MeshGrid(space)
+        if not has_grains:
+            field = initial if isinstance(initial, np.ndarray) else model.field(initial, "the initial field")
+            start: Any = InitialField(field, randomness.noise, randomness.seed, grid)
+        elif isinstance(initial, Mapping) and (grains := validated(Grains, initial, context)).is_given:
+            start = from_case.polycrystal(grains, parse)
+        else:
+            raise InputError('grains start from the keys of [grains]. Give a dictionary such as {"count": 100}.')
+        self._stepper = Stepper(
+            model,
+            grid,
+            CoarseGrid() if has_grains else _coarse_grid(coarse, space, stepping.scheme),
+            from_case.step_settings(stepping, settings, grid),
+            from_case.solver_settings(settings),
+            petsc_text(options or {}),
+            from_case.nucleation(seeds, parse, grid),
+        )
+        self._stepper.begin(start)
+        self._function = stack.firedrake().Function(space, name="grain" if has_grains else "u")
 
     @property
     def record(self) -> Record:
@@ -60,16 +106,37 @@ class Simulation:
         return self._stepper.time
 
     @property
-    def u(self) -> firedrake.Function:
-        """The current field, copied into one and the same Function at each reading."""
-        with self._function.dat.vec_wo as values:
-            self._stepper.u.copy(values)
+    def u(self) -> Any:
+        """The current field, or the grains' numbers, copied into one and the same Function at each reading."""
+        state, model, native = self._stepper.state, self._stepper.model, self._grid.native
+        band, active, resting = state.band, state.active, state.active.resting_cells()
+        if isinstance(model, GrainGrowth):
+            fields = leading_grains(band, band.with_ghosts(state.u), np.append(band.cell_starts, len(band.fields)))[0]
+            nodes, values = (
+                band.local_nodes[band.cell_nodes[band.cell_starts]].ravel(),
+                model.shown_numbers[fields].ravel(),
+            )
+            at_rest = model.shown_numbers[active.labels[resting]]
+        else:
+            nodes, values, at_rest = band.nodes, state.u, active.values_of(active.labels[resting])
+        local = np.full(native.local, -np.inf)
+        local[native.cell_nodes[resting]] = at_rest[:, None]
+        owned = native.collect(local, stack.require("mpi4py.MPI").MAX)
+        delivery = Delivery.by_range(nodes, native.starts, native.comm)
+        owned[delivery.send(nodes) - native.starts[native.comm.rank]] = delivery.send(values)
+        self._function.dat.data_wo[:] = owned
         return self._function
 
     @property
     def work(self) -> dict[str, int]:
         """Solves, iterations and preconditioner set-ups on each grid, since this object was built."""
         return self._stepper.work
+
+    def grains(self) -> dict[str, np.ndarray]:
+        """The columns of grains.csv at the current time, on every rank."""
+        if not isinstance(self._stepper.model, GrainGrowth):
+            raise InputError("this simulation has one field, and no grains. Build it with GrainGrowth.")
+        return census(self._stepper.state)
 
     def advance(self, until: float = math.inf) -> Record:
         """Take one accepted step that does not pass `until`. A `SolverError` leaves the field as it was."""
@@ -81,9 +148,16 @@ class Simulation:
             yield self.advance(until)
 
 
-def _transfer(coarse: Any, fine: Grid) -> Transfer:
+def _coarse_grid(coarse: Any, space: Any, scheme: str) -> CoarseGrid:
+    from ..grids.meshed import MeshGrid
+
     if coarse is not None:
-        return transfer_between(Grid(coarse), fine)
-    if below := fine.level.coarser:
-        return transfer_between((below.coarser or below).grid(fine.degree), fine)
-    return transfer_between(fine.level.grid(max(1, fine.degree // 2)), fine, nested=True)
+        grid = MeshGrid(coarse)
+        return CoarseGrid(lambda: grid, named=True)
+    firedrake, mesh, degree = stack.firedrake(), space.mesh(), int(np.max(space.ufl_element().degree()))
+    hierarchy, level = stack.require("firedrake.mg.utils").get_level(mesh)
+    if hierarchy is not None and level >= 1:
+        return CoarseGrid(lambda: MeshGrid(firedrake.FunctionSpace(hierarchy[max(int(level) - 2, 0)], "CG", degree)))
+    if scheme == "bigrid":
+        return CoarseGrid()
+    return CoarseGrid(lambda: MeshGrid(firedrake.FunctionSpace(mesh, "CG", max(1, degree // 2))), nested=True)

@@ -1,84 +1,113 @@
-"""Takes a scheme's steps: tries, measures, judges, and retries until one is accepted."""
+"""The time loop: tries a step, has it judged, and retries until one is accepted."""
 
+import contextlib
 import dataclasses
 import math
-import warnings
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
 
-from firedrake.petsc import PETSc
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
 
-from ..case.schema import Solver, Stepping, petsc_text
-from ..errors import BigridWarning, InputError, SolverError
+from ..errors import InputError, SolverError
 from ..grids.grid import Grid
 from ..model.equation import AllenCahn
+from ..operators.active import ActiveSet, Reading
+from ..operators.pointwise import Kernel
 from ..options import inserted
-from ..schemes.base import Step, Workshop, scheme_class
-from ..solvers.equation import StepEquation, StepFailure
+from ..schemes.base import CoarseGrid, SchemeSetup, Step, scheme_class
+from ..solvers.equation import StepFailure
+from ..solvers.settings import SolverSettings, Work
 from ..timing import phase
-from ..transfer.projection import Transfer
+from .checks import EnergyLaw, StallWatch, check_resolution, warn
 from .control import AdaptiveSteps, FixedSteps
-from .extrapolation import Extrapolation
-from .initial import InitialField
-from .survey import Survey, Surveyor
+from .forcing import Forcing
+from .formulas import Multistep, OneStep, Plan
+from .initial import Start
+from .locating import located
+from .past import PastSteps
+from .settings import Record, StepSettings
+from .state import State, Survey
+from .tracking import BandTracker
 
-#: Beyond this Δt × decay rate, `midpoint` flips the increment's sign at each step instead of damping it.
-_RINGING = 4.0
-_ENERGY_ROUNDING = 1e-13
-_STEPS_BETWEEN_CLEANUPS = 50
+if TYPE_CHECKING:
+    from .nucleation import Nucleation
 
-
-@dataclasses.dataclass(frozen=True)
-class Record:
-    """One accepted step. Iterations include those of its rejected attempts."""
-
-    step: int
-    time: float
-    dt: float
-    energy: float
-    mean: float
-    min: float
-    max: float
-    coarse_iterations: int = 0
-    fine_iterations: int = 0
-    rejected: int = 0
-    rate: float = math.inf  # max |v − u|/Δt
+_STEPS_BETWEEN_CHORES = 10
+#: The tail that resting cells cut off, as a share of the step's tolerance.
+_RESTING_SHARE = 0.2
 
 
 class Stepper:
-    """`transfer` is only called if the scheme has a coarse grid. `options` are PETSc's."""
+    """Set going by `begin` or `restore`. `options` are PETSc's, as text. All methods are collective."""
 
-    @phase("setup")
     def __init__(
         self,
         model: AllenCahn,
-        start: InitialField,
-        transfer: Callable[[], Transfer],
-        stepping: Stepping,
-        settings: Solver,
-        options: Mapping[str, Any],
+        grid: Grid,
+        coarse: CoarseGrid,
+        stepping: StepSettings,
+        settings: SolverSettings,
+        options: Mapping[str, str],
+        nucleation: "Nucleation | None" = None,
     ) -> None:
-        self.model, self.stepping, self.grid = model, stepping, start.home
-        self._options = petsc_text(options)
+        self.model, self.grid, self.coarse, self.stepping, self._settings = model, grid, coarse, stepping, settings
+        self._options, self._nucleation, self._work = options, nucleation, Work()
         self._used_options: set[str] = set()
-        self.u = start.at_home()
-        self._diffusion, self._increment = self.grid.vector(), self.grid.vector()
-        with inserted(self._options, used=self._used_options):
-            equation = StepEquation(model, self.grid, settings.quadrature_degree)
-            self.scheme = scheme_class(stepping.scheme)(Workshop(equation, transfer, settings, stepping.stabilization))
-            equation.boundary.impose(0.0, self.u)
-            self.scheme.start(start.on, self.u)
-        self._past, self._surveyor = Extrapolation(self.grid), Surveyor(equation)
-        self._control = self._controller()
-        self._damped = False
-        self._centre = self.u.sum() / self.grid.size
-        first = self._resurvey()
+
+    @phase("setup")
+    def begin(self, start: Start) -> None:
+        with self._with_options():
+            model, span = start.survey(self.model, self.grid)
+            self._assemble(located(model, self.grid, span, self.stepping.horizon))
+            state = self.state
+            self.tracker.begin(start)
+            self.scheme.start(start.on, state.u)
+            self._plant(0.0)
+            first = state.measure(0.0)
         if not math.isfinite(first.energy):
             raise InputError(
                 f"the initial energy is not finite for u in [{first.min:.6g}, {first.max:.6g}]. "
                 "Keep the initial field where the potential is defined."
             )
-        self.record = Record(0, 0.0, 0.0, first.energy, first.mean, first.min, first.max)
+        self._energy, self._conserved_mean = first.energy, first.mean
+        self.record = Record(0, 0.0, 0.0, first.energy, first.mean, first.min, first.max, active=state.active.share)
+        self._is_unresolved = check_resolution(state, 0.0)
+
+    @phase("setup")
+    def restore(self, model: AllenCahn, saved: Mapping[str, Any], load: Callable[["Stepper"], None]) -> None:
+        """`model` is located already. `load` sets the active set's labels, the past, and then the tracker's band."""
+        with self._with_options():
+            self._assemble(model)
+            self.record = Record(**saved["record"])
+            if saved["fixed_step"] == self.stepping.step:
+                self._control.dt, self._control.order = saved["next_dt"], saved.get("order", 2)
+            self._formula.is_damped = saved["damped"]
+            self.scheme.restore(saved.get("scheme", {}))
+            self.state.past.lengths = list(saved["past_steps"])[: self._formula.kept_increments]
+            self.state.active.settled_cold_share = saved.get("settled_cold_share", 0.0)
+            load(self)
+            for name, sigma in saved["preconditioners"].items():
+                if sigma and name in self.scheme.solvers:
+                    self.scheme.solvers[name].multigrid.prepare(sigma)
+            self._energy = self.tracker.resume(self.time).energy
+        self._conserved_mean, self._is_unresolved = saved.get("conserved_mean", self.record.mean), False
+
+    def saved_state(self) -> dict[str, Any]:
+        """With the fields, all that the next step depends on."""
+        return {
+            "record": dataclasses.asdict(self.record),
+            "fixed_step": self.stepping.step,
+            "next_dt": self._control.dt,
+            "order": self._control.order,
+            "past_steps": self.state.past.lengths,
+            "damped": self._formula.is_damped,
+            "conserved_mean": self._conserved_mean,
+            "settled_cold_share": self.state.active.settled_cold_share,
+            "scheme": self.scheme.state(),
+            "preconditioners": {name: solver.multigrid.reusable_sigma for name, solver in self.scheme.solvers.items()},
+        }
 
     @property
     def time(self) -> float:
@@ -91,122 +120,75 @@ class Stepper:
     @property
     def work(self) -> dict[str, int]:
         """Solves, iterations and preconditioner set-ups on each grid, since this object was built."""
-        counts = {}
-        for name in ("coarse", "fine"):
-            solver = self.scheme.solvers.get(name)
-            counts[f"{name}_solves"] = solver.solves if solver else 0
-            counts[f"{name}_iterations"] = solver.iterations if solver else 0
-            counts[f"{name}_preconditioner_setups"] = solver.multigrid.setups if solver else 0
-        return counts
+        return {name: self._work[name] for name in Work.NAMES}
 
-    def fields(self) -> dict[str, tuple[Grid, PETSc.Vec]]:
-        """With `state`, all that the next step depends on."""
-        increments = {f"increment_{age}": (self.grid, vector) for age, vector in enumerate(self._past.increments)}
-        return {"u": (self.grid, self.u), **increments, **self.scheme.fields()}
-
-    def state(self) -> dict[str, Any]:
-        return {
-            "record": dataclasses.asdict(self.record),
-            "fixed_step": self.stepping.step,
-            "next_dt": self._control.dt,
-            "past_steps": self._past.lengths,
-            "damped": self._damped,
-            "centre": self._centre,
-            "preconditioners": {name: solver.multigrid.sigma for name, solver in self.scheme.solvers.items()},
-        }
-
-    def restore(self, state: Mapping[str, Any]) -> None:
-        """The vectors of `fields` have been filled already."""
-        self.record = Record(**state["record"])
-        if state["fixed_step"] == self.stepping.step:
-            self._control.dt = state["next_dt"]
-        self._past.lengths, self._damped, self._centre = list(state["past_steps"]), state["damped"], state["centre"]
-        with inserted(self._options, used=self._used_options):
-            for name, sigma in state["preconditioners"].items():
-                if sigma:
-                    self.scheme.solvers[name].multigrid.prepare(sigma)
-        self._resurvey()
+    def is_steady(self, rate: float, end: float) -> bool:
+        """Whether max |u_t| is below `rate`, and nothing before `end` will raise it: no data, seed or unstable mode."""
+        record, state = self.record, self.state
+        if not record.rate < rate or (self._nucleation and self._nucleation.next_time(self.time, end) <= end):
+            return False
+        if record.rate and self._growth_rate * (end - self.time) > math.log(rate / record.rate):
+            return False
+        if record.max - record.min < self.model.potential.amplitude and self.model.potential.is_unstable(record.mean):
+            return self._growth_rate < 0 and bool(self.model.boundary) and self.time > 10 * self.model.reaction_time
+        start = self.time - self._forcing.shade(self.time)
+        is_smooth = self._forcing.next_switch(state.equation, start, end) > end
+        return self._forcing.is_over(state.equation, start, end, rate) and is_smooth
 
     @phase("step_control")
     def advance(self, until: float = math.inf) -> Record:
         """Take one accepted step that does not pass `until`. A `SolverError` leaves the field as it was."""
         if not until > self.time:
             raise InputError(f"cannot advance to t = {until}, since the simulation is at t = {self.time}.")
-        before, rejected = self.work, 0
-        with inserted(self._options, used=self._used_options):
-            while not (survey := self._attempt(time_next := self._control.next_time(self.time, until))):
+        self._stalls.check()
+        before, rejected, state = self.work, 0, self.state
+        with self._with_options():
+            self._restart_at_a_jump()
+            while not (outcome := self._attempt(time_next := self._next_time(until))):
                 rejected += 1
-        dt, work = time_next - self.time, self.work
-        self._surveyor.v.copy(self.u)
-        self._surveyor.diffusion.copy(self._diffusion)
-        self._past.remember(self._increment, dt)
-        self.scheme.accept()
-        self._centre = self.record.mean
+            (survey, reading), dt = outcome, time_next - self.time
+            self._formula.accept(state, survey, dt)
+            self.scheme.accept()
+            state.accept(dt, dt < self._control.dt / 2, reading)
+            settled = self._tidy_up(survey, time_next)
+        self._energy, self._growth_rate, work = settled.energy, -survey.decay_rate, self.work
         self.record = Record(
-            self.record.step + 1, time_next, dt, survey.energy, survey.mean, survey.min, survey.max,
-            work["coarse_iterations"] - before["coarse_iterations"],
-            work["fine_iterations"] - before["fine_iterations"],
-            rejected, survey.change / dt,
-        )  # fmt: skip
-        if self.record.step % _STEPS_BETWEEN_CLEANUPS == 0:
-            PETSc.garbage_cleanup(self.u.comm)
+            step=self.record.step + 1,
+            time=time_next,
+            dt=dt,
+            energy=settled.energy,
+            mean=settled.mean,
+            min=settled.min,
+            max=settled.max,
+            coarse_iterations=work["coarse_iterations"] - before["coarse_iterations"],
+            fine_iterations=work["fine_iterations"] - before["fine_iterations"],
+            rejected=rejected,
+            rate=survey.change / dt,
+            active=state.active.share,
+        )
+        self._stalls.note(self.record)
+        if self.record.step % _STEPS_BETWEEN_CHORES == 0:
+            self._is_unresolved = self._is_unresolved or check_resolution(state, self.time)
+            PETSc.garbage_cleanup(self.grid.comm)
         return self.record
 
-    def _attempt(self, time_next: float) -> Survey | None:
-        dt = time_next - self.time
-        try:
-            survey, order = self._solve(dt)
-            if self._rings(survey, dt) and not self._damped:
-                self._damped = True
-                survey, order = self._solve(dt)
-            self._check_energy(survey)
-        except StepFailure as failure:
-            self._control.shorten(self.time, dt, str(failure))
-            if self.stepping.step:
-                _warn("some steps failed at time.step and were split; the history's dt column shows where.")
-            return None
-        if not self._control.judge(self.time, dt, self._error(survey, dt), order, -survey.decay_rate):
-            return None
-        self._damped = self._rings(survey, dt)
-        return survey
-
-    def _solve(self, dt: float) -> tuple[Survey, int]:
-        order = self._past.predict(dt, 1 if self._damped else self.scheme.order)
-        usual_dt = max(dt, self._control.dt)
-        step = Step(self.time, dt, usual_dt, self.u, self._diffusion, self._past.guess, order, self._damped)
-        self.scheme.solve(step, self._increment)
-        error = 0.0 if self.stepping.step else self._past.local_error(self._increment, dt, order)
-        last = self._past.increments[0]
-        survey = self._surveyor(self.u, self._diffusion, self._increment, last, self.record.mean, error)
-        if not math.isfinite(survey.energy + survey.change):
-            raise StepFailure("the solution is no longer finite")
-        return survey, order
-
-    def _rings(self, survey: Survey, dt: float) -> bool:
-        """Under forcing, a smooth solution also has stiff increments; there, ringing must show itself."""
-        suspect = not self.model.is_forced or survey.reverses or self.record.step == 0
-        return self.scheme.order == 2 and suspect and survey.decay_rate * dt > _RINGING
-
-    def _error(self, survey: Survey, dt: float) -> float:
-        error, model = survey.error, self.model
-        if self.scheme.order == 1:  # these delay the reaction or add inertia, which extrapolation cannot see
-            lag = dt * (model.mobility * self.scheme.tau + 0.5 / model.reaction_time)
-            error = max(error, lag * survey.change)
-        return error / model.potential.amplitude
-
-    def _check_energy(self, survey: Survey) -> None:
-        potential, energy = self.model.potential, self.record.energy
-        scale = abs(energy) + 1e-2 * potential.barrier * self.grid.volume / self.model.epsilon**2
-        if self.model.is_forced or survey.energy <= energy + _ENERGY_ROUNDING * scale:
-            return
-        if self.scheme.enforces_energy_law:
-            raise StepFailure("the energy rises")
-        if (peak := max(survey.max, -survey.min)) > 100 * max(map(abs, potential.wells)):
-            raise SolverError(
-                f"the solution blew up at t = {self.time:.6g}: |u| reached {peak:.3g}. Lower time.step, "
-                "raise time.stabilization, or use the default scheme, bigrid."
-            )
-        _warn(f"the energy rose: `{self.stepping.scheme}` does not prevent that here. The history shows where.")
+    def _assemble(self, model: AllenCahn) -> None:
+        self.model, grid, stepping = model, self.grid, self.stepping
+        kernel = Kernel(model, grid.comm)
+        setup = SchemeSetup(kernel, self.coarse, self._settings, stepping.stabilization, self._work)
+        self.scheme = scheme = scheme_class(stepping.scheme)(setup)
+        is_multistep = scheme.takes_multistep_formulas and (not stepping.step or bool(kernel.coupling))
+        self._formula = Multistep(not stepping.step, stepping.tolerance) if is_multistep else OneStep(scheme)
+        threshold = min(_RESTING_SHARE * stepping.tolerance, 5e-4, self._settings.tolerance or 1) * model.resting_slack
+        active = ActiveSet(grid, model, threshold if stepping.active_cells and not scheme.is_published else 0)
+        self.state = State(
+            kernel, active, PastSteps(self._formula.kept_increments, grid.comm), stepping.quadrature_degree
+        )
+        self.tracker = BandTracker(self.state, scheme, threshold)
+        self._control, self._growth_rate = self._controller(), 0.0
+        self._forcing = Forcing(model, grid, stepping.tolerance, bool(stepping.step or stepping.max_step))
+        self._energy_law = EnergyLaw(model, grid.volume, stepping.scheme, is_enforced=not scheme.is_published)
+        self._stalls = StallWatch(model, stepping)
 
     def _controller(self) -> FixedSteps | AdaptiveSteps:
         stepping, stable = self.stepping, self.scheme.stable_dt()
@@ -214,16 +196,108 @@ class Stepper:
             longest = min(stepping.max_step or math.inf, 0.9 * stable)
             return AdaptiveSteps(stepping.tolerance, self.model.reaction_time, longest)
         if stepping.step > stable:
-            _warn(f"time.step = {stepping.step:g} is above {stable:.3g}, the stability limit of `{stepping.scheme}`.")
-        return FixedSteps(stepping.step, may_split=self.scheme.enforces_energy_law)
+            warn(f"time.step = {stepping.step:g} is above {stable:.3g}, the stability limit of `{stepping.scheme}`.")
+        return FixedSteps(stepping.step, may_split=not self.scheme.is_published)
 
-    def _resurvey(self) -> Survey:
-        """Measure the current field, and set a(u, ·) from it."""
-        self._increment.zeroEntries()
-        survey = self._surveyor(self.u, self._diffusion, self._increment, self._increment, self._centre, 0.0)
-        self._surveyor.diffusion.copy(self._diffusion)
+    @contextlib.contextmanager
+    def _with_options(self) -> Iterator[None]:
+        with inserted(self._options, used=self._used_options):
+            yield
+
+    def _restart(self, time: float) -> None:
+        """The past says nothing about what follows a jump."""
+        self.state.past.forget()
+        self._control.restart(time)
+
+    def _restart_at_a_jump(self) -> None:
+        state, boundary, shade = self.state, self.state.equation.boundary, self._forcing.shade(self.time)
+        has_switched = self._forcing.next_switch(state.equation, self.time - shade, self.time + shade) < math.inf
+        if boundary.moves and not (self.scheme.is_published and self.stepping.step):
+            values = boundary.at(self.time + shade, SolverError)
+            jump = self.grid.comm.allreduce(np.abs(values - state.u[boundary.unknowns]).max(initial=0), op=MPI.MAX)
+            if jump > self.stepping.tolerance * self.model.potential.amplitude / 2:
+                state.u[boundary.unknowns], has_switched = values, True
+                state.measure(self.time + shade)
+        if has_switched:
+            self._restart(self.time)
+
+    def _next_time(self, until: float) -> float:
+        """Lands on switches and seeds, and stays short enough for what the data do in between."""
+        time, control, forcing = self.time, self._control, self._forcing
+        start, sight = time + forcing.shade(time), min(until, time + 2.5 * control.dt)
+        stops = [forcing.next_switch(self.state.equation, start, sight - forcing.shade(sight))]
+        stops += [self._nucleation.next_time(time, sight)] if self._nucleation else []
+        while True:
+            time_next = control.next_time(time, min(until, *stops))
+            self.tracker.wake_for_data(time, time_next)
+            is_long = time_next - time > 1e4 * forcing.shade(time)
+            if not is_long or not forcing.is_missed(self.state.equation, start, time_next - forcing.shade(time_next)):
+                return time_next
+            if self.stepping.step:
+                warn(
+                    "a source, boundary value or the medium changes faster than time.step can follow. Lower it, or remove it."
+                )
+                return time_next
+            control.dt = (time_next - time) / 2
+
+    def _attempt(self, time_next: float) -> tuple[Survey, Reading] | None:
+        dt, state = time_next - self.time, self.state
+        try:
+            survey, plan, reading = self._solve(time_next)
+            self._energy_law.check(survey, self._energy, self.time)
+        except StepFailure as failure:
+            self._stalls.cause = str(failure)
+            self._control.shorten(self.time, dt, str(failure))
+            if self.stepping.step:
+                warn("some steps failed at time.step and were split; the history's dt column shows where.")
+            return None
+        errors = {} if self.stepping.step else self._formula.errors(state, survey, dt, plan)
+        # Growth in the last digits is rounding.
+        is_real = survey.change > 1e-13 * max(abs(survey.min), abs(survey.max))
+        growth_rate = -survey.decay_rate if is_real else 0.0
+        return (survey, reading) if self._control.judge(self.time, dt, errors, plan.order, growth_rate) else None
+
+    def _solve(self, time_next: float) -> tuple[Survey, Plan, Reading]:
+        """Again for as long as the formula changes its mind, or a front outruns the band."""
+        dt, end, state, margins = time_next - self.time, time_next - self._forcing.shade(time_next), self.state, 1
+        end = end if end > self.time else time_next
+        self._forcing.check_mobility(state.equation, end)
+        while True:
+            plan = self._formula.plan(state, dt, self._control.order)
+            step = Step(
+                time=self.time,
+                end=end,
+                inertia_dt=plan.inertia_dt,
+                usual_dt=plan.inertia_dt * max(1, self._control.dt / dt),
+                u=state.u,
+                diffusion=state.diffusion,
+                guess_order=plan.guess_order,
+                terms=plan.terms,
+                lag=plan.lag,
+                shortfall=(self._conserved_mean - self.record.mean) * self.grid.volume,
+                tolerance=None if self.stepping.step else self.stepping.tolerance,
+            )
+            self.scheme.solve(step, state.increment)
+            survey = state.survey(end)
+            if not math.isfinite(survey.energy + survey.change):
+                raise StepFailure("the solution is no longer finite")
+            if self._formula.wants_repeat(state, survey, dt):
+                continue
+            reading = state.active.read(state.equation.loop, state.band, state.v)
+            del step
+            if not self.tracker.widen_if_outrun(reading, self.time, time_next, margins):
+                return survey, plan, reading
+            margins *= 2
+
+    def _tidy_up(self, survey: Survey, time: float) -> Survey:
+        """Lets the band follow the field, and plants the seeds that are due."""
+        mean = self._conserved_mean if self.model.conserve else None
+        before = self._energy
+        survey = self.tracker.follow(survey, time, mean, lambda energy: self._energy_law.allows(energy, before))
+        if self._plant(time):
+            self._restart(time)
+            return self.state.measure(time)
         return survey
 
-
-def _warn(message: str) -> None:
-    warnings.warn(message, BigridWarning, stacklevel=1)
+    def _plant(self, time: float) -> bool:
+        return self._nucleation is not None and self._nucleation.plant(self.tracker, time)

@@ -10,10 +10,10 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from firedrake.petsc import PETSc
+from petsc4py import PETSc
 
-from ..case.schema import ACCELERATORS
 from ..errors import InputError, suggestion
+from .settings import ACCELERATORS
 
 _MAX_TRIALS = 12
 

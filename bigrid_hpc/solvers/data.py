@@ -1,93 +1,113 @@
-"""The model's fields on one grid: nodal values, boundary values and the source's load."""
+"""The model's data on one band: boundary values, the walls' energy, and a source that only Firedrake can evaluate."""
 
 import math
+import weakref
+from collections.abc import Callable
 from typing import Any
 
-import firedrake
 import numpy as np
 import sympy
-from firedrake.assemble import get_assembler
-from firedrake.petsc import PETSc
 
-from ..case.functions import evaluate
-from ..errors import InputError
+from ..errors import BigridError, InputError
 from ..grids.grid import Grid
 from ..model.equation import AllenCahn
-from ..model.fields import Field, as_ufl
+from ..model.fields import TIME, Field, values_at
+from ..operators.band import Band
 from ..parallel import together
 
-
-def tidy_points(grid: Grid) -> np.ndarray:
-    """The owned nodes without rounding noise, so that a jump at x = 0.3 falls alike on any partition."""
-    points = grid.points()
-    reach = max(grid.comm.allgather(np.abs(points).max(initial=0)))
-    return np.round(points, 13 - math.ceil(math.log10(reach)))
+#: Firedrake's kernels for UFL data, which are slow to set up and so outlive the bands.
+_compiled: weakref.WeakKeyDictionary[Grid, dict[Any, Any]] = weakref.WeakKeyDictionary()
 
 
-class NodalValues:
-    """A field at some of a grid's owned nodes, as a function of time."""
+def _from_firedrake(grid: Any, method: str, field: Field, *arguments: Any) -> Callable[[float], np.ndarray]:
+    known, key = _compiled.setdefault(grid, {}), (method, id(field))
+    if key not in known:
+        known[key] = getattr(grid, method)(field, *arguments), field
+    return known[key][0]
 
-    def __init__(self, field: Field, grid: Grid, name: str, nodes: np.ndarray | slice = slice(None)) -> None:
-        self._field, self._grid, self._name, self.nodes = field, grid, name, nodes
-        self._points = tidy_points(grid)[nodes]
+
+def check_finite(
+    values: np.ndarray, points: np.ndarray, name: str, comm: Any, kind: type[BigridError] = InputError
+) -> None:
+    with together(comm):
+        if not np.isfinite(values).all():
+            place = [float(f"{along:.6g}") for along in points[~np.isfinite(values)][0]]
+            raise kind(
+                f"{name} is not finite at {place}. Look for a division by zero, or a root or logarithm of a negative number."
+            )
+
+
+class BoundaryPart:
+    """One boundary's value at the band's owned unknowns on it."""
+
+    def __init__(self, tag: int | str, field: Field, band: Band, unknowns: np.ndarray, points: np.ndarray) -> None:
+        self.field, self.unknowns, self.points = field, unknowns, points[unknowns]
+        self.name = "the value on " + ("the boundary" if tag == "on_boundary" else f"boundary {tag}")
         if not isinstance(field, sympy.Expr):
-            self._time, self._function = firedrake.Constant(0.0), firedrake.Function(grid.space)
-            self._field = as_ufl(field, grid.mesh, self._time)
+            grid: Any = band.grid
+            self._interpolant, self._fetch = (
+                _from_firedrake(grid, "interpolant", field),
+                grid.fetch(band.nodes[unknowns]),
+            )
 
     def at(self, time: float) -> np.ndarray:
-        if isinstance(self._field, sympy.Expr):
-            return evaluate(self._field, **{"z": 0.0, **dict(zip("xyz", self._points.T, strict=False))}, t=time)
-        self._time.assign(time)
-        return self._function.interpolate(self._field).dat.data_ro[self.nodes]
-
-    def checked_at(self, time: float) -> np.ndarray:
-        values = self.at(time)
-        with together(self._grid.comm):
-            if not np.isfinite(values).all():
-                raise InputError(
-                    f"{self._name} is not finite at {self._points[~np.isfinite(values)][0].tolist()}. "
-                    "Look for a division by zero, or a root or logarithm of a negative number."
-                )
-        return values
+        if isinstance(self.field, sympy.Expr):
+            return values_at(self.field, self.points, time)
+        return self._fetch(self._interpolant(time))
 
 
 class BoundaryValues:
-    """Where boundaries meet, the one listed last wins."""
+    """Where boundaries meet, the one listed last wins. All methods are collective."""
 
-    def __init__(self, model: AllenCahn, grid: Grid) -> None:
-        self.tags = list(model.boundary)
-        self._parts = [
-            NodalValues(value, grid, f"the value on boundary {tag}", grid.boundary_nodes(tag))
-            for tag, value in model.boundary.items()
-        ]
-        for part in self._parts:
-            part.checked_at(0.0)
-        self.nodes = grid.boundary_nodes(*self.tags)
+    def __init__(self, model: AllenCahn, band: Band) -> None:
+        self._comm, self.parts, self.unknowns = band.comm, [], np.empty(0, np.int64)
+        if model.boundary:
+            winners, points = np.full(band.owned, -1), band.tidy_points()
+            for index, tag in enumerate(model.boundary):
+                winners[band.grid.on_boundary(tag, band.nodes)] = index
+            for index, (tag, field) in enumerate(model.boundary.items()):
+                self.parts.append(BoundaryPart(tag, field, band, np.flatnonzero(winners == index), points))
+            self.unknowns = np.concatenate([part.unknowns for part in self.parts])
+        self.moves = any(not isinstance(part.field, sympy.Expr) or part.field.has(TIME) for part in self.parts)
+        self._known = math.nan, np.empty(0)
 
-    def impose(self, time: float, u: PETSc.Vec) -> None:
-        for part in self._parts:
-            u.array[part.nodes] = part.at(time)
-
-    def impose_on_increment(self, time: float, u: PETSc.Vec, increment: PETSc.Vec) -> None:
-        for part in self._parts:
-            increment.array[part.nodes] = part.at(time) - u.array_r[part.nodes]
-
-    def clear(self, vector: PETSc.Vec) -> None:
-        if self.tags:
-            vector.array[self.nodes] = 0
+    def at(self, time: float, kind: type[BigridError] = InputError) -> np.ndarray:
+        """In the order of `unknowns`. A value that is not finite raises `kind`."""
+        if self.parts and (self.moves or math.isnan(self._known[0])):
+            values = [part.at(time) for part in self.parts]
+            for part, some in zip(self.parts, values, strict=True):
+                check_finite(some, part.points, f"at t = {time:.6g}, {part.name}", self._comm, kind)
+            self._known = time, np.concatenate(values)
+        return self._known[1]
 
 
-class SourceLoad:
-    """(s(t), φ), by an assembler that is built once."""
+class Walls:
+    """The energy −cos θ/ε ∫ √(2F) du of the wetted boundaries, by a quadrature at their nodes."""
 
-    def __init__(self, source: Field, grid: Grid, quadrature_degree: int) -> None:
-        self._time, self._load = firedrake.Constant(0.0), firedrake.Cofunction(grid.space.dual())
-        density = as_ufl(source, grid.mesh, self._time)
-        form = density * firedrake.TestFunction(grid.space) * firedrake.dx(grid.mesh, degree=quadrature_degree)
-        self._assemble: Any = get_assembler(form).assemble
+    def __init__(self, model: AllenCahn, band: Band) -> None:
+        weights = sum(
+            math.cos(math.radians(degrees)) / model.epsilon * band.grid.wall_weights(tag, band, band.nodes)
+            for tag, degrees in model.contact_angle.items()
+        )
+        self.unknowns = np.flatnonzero(weights)
+        self._weights, self._potential = np.asarray(weights)[self.unknowns], model.potential
+        self._force = -model.potential.profile
 
-    def add(self, time: float, factor: float, result: PETSc.Vec) -> None:
-        self._time.assign(time)
-        self._assemble(tensor=self._load)
-        with self._load.dat.vec_ro as load:
-            result.axpy(factor, load)
+    def force(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """With the weights, and its slope."""
+        s = self._scaled(values)
+        return self._weights * self._force(s), self._weights * self._force.deriv()(s) / self._potential.amplitude
+
+    def energy(self, values: np.ndarray) -> float:
+        """This rank's part. It is zero in the lower phase."""
+        return float(self._weights @ self._force.integ(lbnd=-1)(self._scaled(values))) * self._potential.amplitude
+
+    def _scaled(self, values: np.ndarray) -> np.ndarray:
+        return (values - self._potential.middle) / self._potential.amplitude
+
+
+def source_load(source: Field, band: Band, quadrature_degree: int) -> Callable[[float], np.ndarray]:
+    """(s(t), φ) for a source in UFL."""
+    grid: Any = band.grid
+    load, fetch = _from_firedrake(grid, "load", source, quadrature_degree), grid.fetch(band.nodes)
+    return lambda time: fetch(load(time))

@@ -1,22 +1,38 @@
 """The equation that every scheme poses, in the increment d = v − u:
 
-    (d, φ)(1/(mobility Δt) + τ) + a(u + θd, φ) + (DF, φ)/ε² = (s(t + θΔt), φ)/mobility + τ(lag, φ)
+    (d − lag, φ)/(mobility Δt) + τ(d − τ_lag, φ) + a(u + θd, φ) + (DF, φ)/ε² = (s(t + θΔt), φ)/mobility
 
-It is divided by θ, so that its Jacobian is A plus a weighted mass matrix for every scheme.
+It is divided by θ, so that its Jacobian is A plus a weighted mass matrix for every scheme. Vectors are NumPy arrays of
+the owned unknowns.
 """
 
 import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
 
-from firedrake.petsc import PETSc
+import numpy as np
+import sympy
 
-from ..grids.grid import Grid
-from ..model.equation import AllenCahn
-from .data import BoundaryValues, SourceLoad
-from .reaction import SECANT, Reaction, Span
+from ..operators.band import Band
+from ..operators.cell_loop import CellLoop
+from ..operators.pointwise import Factors, Kernel, PointwiseTerms, Sites
+from ..transfer.embedding import Embedding
+from .data import BoundaryValues, Walls, source_load
+from .jacobian import Jacobian
 
 
 class StepFailure(Exception):
     """This step has no usable result, though a shorter one may."""
+
+
+class Span(NamedTuple):
+    """The reaction DF(u + start d, u + end d), for the increment d = v − u."""
+
+    start: float
+    end: float
+
+
+EXPLICIT, SECANT, IMPLICIT = Span(0.0, 0.0), Span(0.0, 1.0), Span(1.0, 1.0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,61 +43,110 @@ class Terms:
 
 
 class StepEquation:
-    def __init__(self, model: AllenCahn, grid: Grid, quadrature_degree: int | None = None) -> None:
-        self.model, self.grid = model, grid
-        self.quadrature_degree = max(quadrature_degree or 0, 2 * grid.degree)
-        self.reaction = Reaction(grid, model.potential, self.quadrature_degree)
-        self.boundary = BoundaryValues(model, grid)
-        self._source: SourceLoad | None = None
-        #: The part of the residual that does not depend on d.
-        self.constant = grid.vector()
-        self.terms, self.dt = Terms(), 1.0
-        product = _JacobianProduct(grid.stiffness, self.reaction, self.boundary)
-        self.jacobian = PETSc.Mat().createPython(grid.stiffness.getSizes(), product, comm=grid.comm)
-        self.jacobian.setUp()
+    """Without data of its own, as on a coarse grid whose equation gets its right-hand side from the fine one."""
 
-    def pose(self, u: PETSc.Vec, dt: float, terms: Terms) -> None:
-        """Leaves `constant` to the caller."""
-        self.terms, self.dt = terms, dt
-        self.reaction.start_from(u)
+    def __init__(self, kernel: Kernel, loop: CellLoop, fixed: np.ndarray, sites: Sites | None) -> None:
+        self.model, self.loop, self.space, self.fixed = kernel.model, loop, loop.space, fixed
+        self.pointwise = PointwiseTerms(kernel, loop, sites)
+        self.jacobian = Jacobian(loop, fixed, sites)
+        self.terms, self.dt, self.time, self.multiplier = Terms(), 1.0, 0.0, 0.0
+        self.walls: Walls | None = None
 
-    def set_load(self, diffusion: PETSc.Vec, time: float, lag: PETSc.Vec | None = None) -> None:
-        """`diffusion` is a(u, ·), and `time` the start of the step."""
-        if lag:
-            self.grid.mass.mult(lag, self.constant)
-            self.constant.aypx(-self.terms.tau, diffusion)
-        else:
-            diffusion.copy(self.constant)
-        if self.model.source is not None:
-            self._source = self._source or SourceLoad(self.model.source, self.grid, self.quadrature_degree)
-            self._source.add(time + self.terms.theta * self.dt, -1 / self.model.mobility, self.constant)
-        self.constant.scale(1 / self.terms.theta)
+    def pose(
+        self,
+        u: np.ndarray,
+        constant: np.ndarray,
+        time: float,
+        dt: float,
+        terms: Terms,
+        lag: np.ndarray | None = None,
+        tau_lag: np.ndarray | None = None,
+    ) -> None:
+        """`constant` is θ times the part of the residual that is known already, such as a(u, ·). Data are taken at `time`."""
+        self.u, self.constant, self.time, self.dt, self.terms = u, constant, time, dt, terms
+        self.lag, self._old = lag, self.loop.at_points(u)
+        given = lag if tau_lag is None else tau_lag
+        self._lag = self._old if given is None else self.loop.at_points(given)
+        self._has_lag = lag is not None, tau_lag is not None
+        self.pointwise.move_to(time)
 
-    def residual(self, increment: PETSc.Vec, result: PETSc.Vec) -> None:
+    def residual(self, increment: np.ndarray, result: np.ndarray) -> None:
         """Also moves `jacobian` to this increment."""
-        self.grid.stiffness.multAdd(increment, self.constant, result)
-        strength = 1 / (self.terms.theta * self.model.epsilon**2)
-        self.reaction.add_residual(increment, self._inertia(self.dt), strength, self.terms.reaction, result)
-        self.boundary.clear(result)
+        loop, theta, jacobian = self.loop, self.terms.theta, self.jacobian
+        inertia, tau, strength = self.inertia(self.dt), self.terms.tau / theta, 1 / (theta * self.model.epsilon**2)
+        factors = Factors(
+            inertia=inertia,
+            tau=tau,
+            inertia_lag=inertia * self._has_lag[0],
+            tau_lag=tau * self._has_lag[1],
+            strength=strength,
+            source=1 / theta,
+            multiplier=self.multiplier / theta,
+            constant=loop.collocated / theta,
+            start=self.terms.reaction.start,
+            end=self.terms.reaction.end,
+        )
+        change = loop.at_points(increment)
+        values, constant = (result, self.constant) if loop.collocated else (np.empty(len(change)), loop.weights)
+        self.pointwise.residual(factors, self._old, change, self._lag, constant, values, jacobian.slopes)
+        if not loop.collocated:
+            np.add(loop.tested(values), self.constant / theta, out=result)
+        loop.add_product(increment, result)
+        if coupling := self.pointwise.kernel.coupling:
+            jacobian.coupling = self.pointwise.coupling(coupling * strength, self._old, change, jacobian.coupling)
+        if self.walls:
+            self._add_walls(self.walls, increment, result)
+        result[self.fixed] = 0
+
+    def multiplied(self, increment: np.ndarray) -> np.ndarray:
+        """How the residual falls as the multiplier grows."""
+        values = self.pointwise.multiplied(self._old, self.loop.at_points(increment), sum(self.terms.reaction) / 2)
+        load = self.loop.tested(values) / self.terms.theta
+        load[self.fixed] = 0
+        return load
+
+    def inertia(self, dt: float) -> float:
+        return 1 / (self.model.mobility * dt * self.terms.theta)
 
     def sigma(self, dt: float, shift: float | None = None) -> float:
         """σ of the definite stand-in σM + A for the Jacobian; `shift` is c, a typical slope of DF."""
         if shift is None:
             shift = sum(self.terms.reaction) / 2 * self.model.potential.lipschitz / 2
-        return self._inertia(dt) + shift / (self.terms.theta * self.model.epsilon**2)
+        return self.inertia(dt) + (self.terms.tau + shift / self.model.epsilon**2) / self.terms.theta
 
-    def _inertia(self, dt: float) -> float:
-        return (1 / (self.model.mobility * dt) + self.terms.tau) / self.terms.theta
+    def _add_walls(self, walls: Walls, increment: np.ndarray, result: np.ndarray) -> None:
+        (start, end), unknowns, slopes = self.terms.reaction, walls.unknowns, 0.0
+        for point, weight in zip(*self.model.potential.secant_rule(), strict=True):
+            along = start + point * (end - start)
+            force, slope = walls.force(self.u[unknowns] + along * increment[unknowns])
+            result[unknowns] += weight / self.terms.theta * force
+            slopes = slopes + weight * along / self.terms.theta * slope
+        self.jacobian.add_nodal(unknowns, slopes)
 
 
-@dataclasses.dataclass
-class _JacobianProduct:
-    """Solvers only pass it directions that vanish on the Dirichlet boundary."""
+class BandEquation(StepEquation):
+    """With the model's boundary values, walls and source. Without a `quadrature_degree`, the points are the nodes."""
 
-    stiffness: PETSc.Mat
-    reaction: Reaction
-    boundary: BoundaryValues
+    def __init__(self, kernel: Kernel, band: Band, quadrature_degree: int | None) -> None:
+        model, loop = kernel.model, CellLoop(band, quadrature_degree)
+        self.band, self.boundary = band, BoundaryValues(model, band)
+        fixed = [band.rim, self.boundary.unknowns]
+        if np.isin(band.fields, model.frozen_fields).any():
+            fixed.append(np.flatnonzero(np.isin(band.unknown_fields, model.frozen_fields)))
+        sites = Sites(loop, band.nodes, band.cell_numbers) if kernel.coupling else None
+        super().__init__(kernel, loop, np.concatenate(fixed), sites)
+        self.walls = Walls(model, band) if model.contact_angle else None
+        self._load: Callable[[float], np.ndarray] | None = None
+        if model.source is not None and not isinstance(model.source, sympy.Expr):
+            self._load = source_load(model.source, band, quadrature_degree or 2 * band.degree)
 
-    def mult(self, _: PETSc.Mat, direction: PETSc.Vec, result: PETSc.Vec) -> None:
-        self.stiffness.multAdd(direction, self.reaction.jacobian_product(direction), result)
-        self.boundary.clear(result)
+    def with_source(self, diffusion: np.ndarray, time: float) -> np.ndarray:
+        """The `constant` of a step from a(u, ·). A source that is a formula is among the pointwise terms instead."""
+        return diffusion - self._load(time) / self.model.mobility if self._load else diffusion
+
+    def lowered(self, degree: int) -> tuple[StepEquation, Embedding]:
+        """The same equation on the same cells, at a lower degree."""
+        embedding = Embedding(self.loop, degree, self.fixed)
+        loop = CellLoop(embedding.coarse, None if self.loop.collocated else 2 * degree)
+        sites = self.pointwise.sites and Sites(loop, self.band.nodes_of(embedding.kept), self.band.cell_numbers)
+        return StepEquation(self.pointwise.kernel, loop, embedding.fixed, sites), embedding

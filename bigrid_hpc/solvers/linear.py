@@ -1,23 +1,30 @@
 """The linear correction: one Newton step of a step equation, by a KSP."""
 
+import functools
 from typing import NamedTuple
 
-from firedrake.petsc import PETSc
+import numpy as np
+from petsc4py import PETSc
 
-from ..case.schema import Solver
+from ..model.fields import SPACE
+from ..native import aligned_zeros
 from ..options import defaults
 from ..timing import phase
 from .equation import StepEquation, StepFailure
-from .multigrid import Multigrid
+from .fused_cg import FusedCG
+from .multigrid import Fronts, Multigrid
+from .settings import SolverSettings, Work
 
 _INDEFINITE = (PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT, PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_PC)
 _NO_FLOOR = 1e-150
+_SINGLE_PRECISION_TOLERANCE = 1e-4
+#: In reaction times. In longer steps, the shifts of the interfaces are what holds CG back.
+_LONG_STEP = 6.0
 
 
 class Guess(NamedTuple):
-    """An increment nearer the result than the point of linearisation, and its norm in σM + A."""
+    """Says that `update` holds a start for the solve, and gives the whole increment's norm in σM + A."""
 
-    increment: PETSc.Vec
     size: float
 
 
@@ -26,52 +33,113 @@ def reason_name(reasons: type, code: int) -> str:
 
 
 class LinearCorrection:
-    """CG, which hands over to MINRES if it meets the negative curvature that long steps can bring."""
+    """CG, which hands over to MINRES if it meets the negative curvature that long steps can bring.
 
-    def __init__(self, equation: StepEquation, settings: Solver) -> None:
-        self.equation, self._shift = equation, settings.shift
-        self.ksp = PETSc.KSP().create(equation.grid.comm)
-        self.ksp.setOptionsPrefix("fine_")
-        self.ksp.setOperators(equation.jacobian, equation.grid.stiffness)
-        self._given = {name for name in ("ksp_type", "ksp_rtol", "ksp_atol") if PETSc.Options("fine_").hasName(name)}
-        options = {"ksp_type": "cg", "ksp_max_it": settings.max_iterations, "ksp_atol": _NO_FLOOR}
-        with defaults(options if "ksp_type" in self._given else {**options, "ksp_norm_type": "natural"}, "fine_"):
-            self.ksp.setFromOptions()
-        self.multigrid = Multigrid(self.ksp, equation.jacobian, equation.grid, equation.boundary.tags, is_fine=True)
-        self.residual, self.update = equation.grid.vector(), equation.grid.vector()
-        self.iterations = self.solves = 0
+    With `loose`, solves ask for four digits at most, and CG is our fused one unless options ask for more.
+    """
+
+    def __init__(self, equation: StepEquation, settings: SolverSettings, work: Work, loose: bool = False) -> None:
+        self.equation, self._settings, self._work, space = equation, settings, work, equation.space
+        self.residual, self.update = aligned_zeros(space.owned), aligned_zeros(space.owned)
+        self._vectors = space.as_vector(self.residual), space.as_vector(self.update)
+        options = PETSc.Options("fine_").getAll()
+        self._given = {name for name in ("ksp_type", "ksp_rtol", "ksp_atol") if name in options}
+        is_plain = all(
+            name.startswith(("ksp_monitor", "ksp_view", "ksp_converged_reason", "ksp_max_it")) for name in options
+        )
+        is_loose = loose and (settings.tolerance or 1) >= _SINGLE_PRECISION_TOLERANCE
+        self._may_fuse = (
+            is_loose and is_plain and not any("residual" in name for name in options) and 1e-12 < space.spacing < 1e12
+        )
+        self._is_linearized = False
+        self.ksp, self.multigrid = self._fused if self._may_fuse else self._plain
 
     @phase("fine_solve")
-    def linearize(self, increment: PETSc.Vec) -> None:
+    def linearize(self, increment: np.ndarray) -> None:
         self.equation.residual(increment, self.residual)
+        self._increment, self._is_linearized = increment, False
 
     @phase("fine_solve")
-    def correct(self, increment: PETSc.Vec, usual_dt: float, tolerance: float, guess: Guess | None = None) -> None:
-        """From the last `linearize`. A step cut short to land on a time keeps `usual_dt`'s preconditioner."""
-        self.multigrid.prepare(self.equation.sigma(usual_dt, self._shift))
-        if "ksp_rtol" not in self._given:
-            self.ksp.setTolerances(rtol=tolerance)
-        if guess:
-            self.update.waxpy(-1, guess.increment, increment)
-            self.equation.boundary.clear(self.update)
-            if not self._given:
-                self.ksp.setTolerances(atol=max(tolerance * guess.size, _NO_FLOOR))
-        self.ksp.setInitialGuessNonzero(guess is not None)
-        reason = self._solve()
-        if reason in _INDEFINITE and "ksp_type" not in self._given:
-            self._switch_to("minres" if reason == _INDEFINITE[0] else "gmres", PETSc.KSP.NormType.PRECONDITIONED)
-            reason = self._solve()
-            self._switch_to("cg", PETSc.KSP.NormType.NATURAL)
-        self.solves += 1
+    def solve(self, usual_dt: float, tolerance: float, guess: Guess | None = None, definite: bool = False) -> None:
+        """Sets update = J⁻¹ residual. A step cut short to land on a time keeps `usual_dt`'s preconditioner.
+
+        With `definite`, negative curvature is a failure.
+        """
+        sigma = self.equation.sigma(usual_dt, self._settings.shift)
+        if self._may_fuse and not (self.equation.space.degree == 1 and self._fused[1].needs_lower_level(sigma)):
+            reason = self._solve_fused(sigma, usual_dt, tolerance)
+        else:
+            reason = self._solve_with("cg", sigma, tolerance, guess)
+        if reason in _INDEFINITE and "ksp_type" not in self._given and not definite:
+            reason = self._solve_with("minres" if reason == _INDEFINITE[0] else "gmres", sigma, tolerance, guess)
+        self._work["fine_solves"] += 1
         if reason < 0:
             raise StepFailure(f"the fine linear solve failed ({reason_name(PETSc.KSP.ConvergedReason, reason)})")
-        increment.axpy(-1, self.update)
 
-    def _solve(self) -> int:
-        self.ksp.solve(self.residual, self.update)
-        self.iterations += self.ksp.getIterationNumber()
-        return self.ksp.getConvergedReason()
+    def is_local(self, usual_dt: float) -> bool:
+        """Whether a correction dies out within a cell or so, which is when Jacobi alone preconditions it."""
+        equation = self.equation
+        is_short = usual_dt * equation.terms.theta <= _LONG_STEP * equation.model.reaction_time
+        return (
+            self._may_fuse
+            and is_short
+            and not self.multigrid.needs_lower_level(equation.sigma(usual_dt, self._settings.shift))
+        )
 
-    def _switch_to(self, method: str, norm: int) -> None:
-        self.ksp.setType(method)
-        self.ksp.setNormType(norm)
+    @functools.cached_property
+    def _fused(self) -> tuple[PETSc.KSP, Multigrid]:
+        solver = FusedCG(self.equation.jacobian, self.equation.model.potential.amplitude)
+        return self._configured(PETSc.KSP().createPython(solver, comm=self.equation.space.comm), {}, np.float32)
+
+    @functools.cached_property
+    def _plain(self) -> tuple[PETSc.KSP, Multigrid]:
+        options = {} if "ksp_type" in self._given else {"ksp_type": "cg", "ksp_norm_type": "natural"}
+        return self._configured(PETSc.KSP().create(self.equation.space.comm), options, float)
+
+    def _configured(self, ksp: PETSc.KSP, options: dict[str, str], real: type) -> tuple[PETSc.KSP, Multigrid]:
+        equation, jacobian = self.equation, self.equation.jacobian.matrix()
+        ksp.setOptionsPrefix("fine_")
+        ksp.setOperators(jacobian)
+        with defaults({**options, "ksp_max_it": self._settings.max_iterations, "ksp_atol": _NO_FLOOR}, "fine_"):
+            ksp.setFromOptions()
+        return ksp, Multigrid(ksp, jacobian, equation.loop, equation.fixed, self._work, "fine", real)
+
+    def _solve_fused(self, sigma: float, usual_dt: float, tolerance: float) -> int:
+        ksp, multigrid = self._fused
+        multigrid.prepare(sigma, None if multigrid.needs_lower_level(sigma) else self._fronts(usual_dt))
+        solver = ksp.getPythonContext()
+        solver.lower = multigrid.lower
+        if not self._is_linearized:
+            solver.linearize()
+            self._is_linearized = True
+        ksp.setTolerances(rtol=tolerance)
+        return self._run(ksp)
+
+    def _fronts(self, usual_dt: float) -> Fronts | None:
+        equation, potential = self.equation, self.equation.model.potential
+        is_long = usual_dt * equation.terms.theta > _LONG_STEP * equation.model.reaction_time
+        is_plain = not (equation.jacobian.sites or potential.is_singular or equation.model.mobility_field.has(*SPACE))
+        if not (is_long and is_plain and potential.concavity and equation.space.degree > 1):
+            return None
+        shape = (equation.u + self._increment - potential.middle).astype(np.float32) / np.float32(potential.amplitude)
+        return Fronts(np.maximum(1 - shape * shape, 0), equation.inertia(usual_dt))
+
+    def _solve_with(self, method: str, sigma: float, tolerance: float, guess: Guess | None) -> int:
+        ksp, multigrid = self._plain
+        multigrid.prepare(sigma)
+        if "ksp_type" not in self._given and ksp.getType() != method:
+            ksp.setType(method)
+            ksp.setNormType(PETSc.KSP.NormType.NATURAL if method == "cg" else PETSc.KSP.NormType.PRECONDITIONED)
+        if "ksp_rtol" not in self._given:
+            ksp.setTolerances(rtol=tolerance)
+        if guess and not self._given:
+            ksp.setTolerances(atol=max(tolerance * guess.size, _NO_FLOOR))
+        ksp.setInitialGuessNonzero(guess is not None)
+        return self._run(ksp)
+
+    def _run(self, ksp: PETSc.KSP) -> int:
+        for vector in self._vectors:
+            vector.stateIncrease()  # NumPy has changed them behind PETSc's back
+        ksp.solve(*self._vectors)
+        self._work["fine_iterations"] += ksp.getIterationNumber()
+        return ksp.getConvergedReason()

@@ -1,158 +1,221 @@
-"""A multigrid preconditioner for σM + A, from AIJ matrices alone, kept until σ changes materially.
+"""A multigrid preconditioner on the active cells, kept until σ changes materially or the band does.
 
-The top level adds a Jacobi step to a V-cycle on the levels below. That takes a few more iterations than
-a V-cycle throughout, but no product with the largest matrix, and no smoother depends on the partition.
+The top level adds a Jacobi step to a solve with degree 1 on the same cells, so the fine grid needs no matrix. That
+level is factorised if it is small, swept where its mass term dominates, and left to GAMG otherwise.
+
+It stands in for one of two operators. Where the mesh is fine beside σ, that is σM + A. In a long step, the slow modes
+are instead the shifts of the interfaces, w φ with w = √(2F(u)). Since w is all but in the kernel of the rest of the
+Jacobian, their energy is ∫ w² (inertia φ² + |∇φ|²), and the lower level holds that.
 """
 
 import functools
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
-from firedrake.petsc import PETSc
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
 
-from ..grids.grid import Grid
+from ..operators.cell_loop import CellLoop, Product, shell_matrix
 from ..options import defaults, prefixed
 from ..timing import phase
-from ..transfer.interpolation import interpolation_matrix
+from ..transfer.embedding import Embedding
+from .settings import Work
 
 #: Unknowns up to which a grid other than the fine one is factorised, by dimension.
 DIRECT_LIMIT = {2: 2000, 3: 1000}
-#: Once σ(node spacing)² passes this, mass dominates every mode on a level, and Jacobi alone solves it.
-_MASS_DOMINATES = 0.5
+#: Once σ(node spacing)² passes these: a lower level adds nothing; it does not repay its cost; a few sweeps solve it.
+_MASS_DOMINATES, _JACOBI_SUFFICES, _SWEEPS_SUFFICE = 0.5, 0.1, 0.02
+#: Beside the interfaces, the lower level keeps this share of their weight.
+_WEIGHT_FLOOR = 0.003
+_STALE_SHAPE = 0.5
 
 _JACOBI = {"ksp_type": "preonly", "pc_type": "jacobi"}
 _CHOLESKY = {"pc_type": "redundant", "redundant_pc_type": "cholesky", "redundant_pc_factor_mat_ordering_type": "nd"}
 
 
-def _chebyshev(steps: int, lowest: float) -> dict[str, Any]:
-    return {
-        "ksp_type": "chebyshev",
-        "ksp_max_it": steps,
-        "ksp_norm_type": "none",
-        "ksp_chebyshev_esteig": f"0,{lowest},0,1.1",
-        "pc_type": "jacobi",
-    }
+class Fronts(NamedTuple):
+    """The interfaces' shape w, with its peak near 1, and the mass term of their shifts."""
+
+    shape: np.ndarray
+    inertia: float
 
 
-class _Rung:
-    """One level, with the boundary's rows and columns taken out of its matrices."""
+class LowerLevel:
+    """Degree 1 on the same cells. `real` is the precision of the fine vectors."""
 
-    def __init__(self, grid: Grid, tags: list[int | str]) -> None:
-        self.grid, self._tags = grid, tags
-        self._fixed = grid.boundary_nodes(*tags)
+    def __init__(self, loop: CellLoop, fixed: np.ndarray, real: type) -> None:
+        self.embedding = Embedding(loop, 1, fixed, real)
+        self.loop, space = CellLoop(self.embedding.coarse, 2), self.embedding.coarse
+        self._load, self._solution = np.zeros(space.owned), np.zeros(space.owned)
+        self._vectors = space.as_vector(self._load), space.as_vector(self._solution)
+        self.ksp: Any = None
 
-    def operator(self, sigma: float) -> PETSc.Mat:
-        matrix = self.grid.assembled_mass.copy()
-        matrix.scale(sigma)
-        matrix.axpy(1.0, self.grid.stiffness, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-        if self._tags:
-            matrix.zeroRowsColumns(self._fixed + matrix.getOwnershipRange()[0], 1.0)
-        matrix.setOption(PETSc.Mat.Option.SPD, True)
-        return matrix
-
-    def diagonal(self, sigma: float) -> PETSc.Mat:
-        entries = self.grid.stiffness.getDiagonal()
-        entries.axpy(sigma, self.grid.mass.getDiagonal())
-        return PETSc.Mat().createDiagonal(entries)
-
-    @functools.cached_property
-    def below(self) -> "_Rung | None":
-        grid = self.grid.below()
-        return _Rung(grid, self._tags) if grid else None
-
-    @functools.cached_property
     def prolongation(self) -> PETSc.Mat:
-        assert self.below
-        matrix = interpolation_matrix(self.below.grid, self.grid)
-        matrix.diagonalScale(self._free(), self.below._free())
-        return matrix
+        embedding = self.embedding
+        return shell_matrix(embedding.fine, embedding.coarse, Product(embedding.prolong, embedding.restrict_residual))
 
-    def _free(self) -> PETSc.Vec:
-        mask = self.grid.vector()
-        mask.set(1)
-        mask.array[self._fixed] = 0
-        return mask
+    def correct(self, residual: np.ndarray, correction: np.ndarray) -> float:
+        """`correction` is a local array. Returns this rank's part of residual · correction."""
+        self._load[:] = self.embedding.restrict_residual(residual)
+        self._vectors[0].stateIncrease()
+        self.ksp.solve(*self._vectors)
+        self.embedding.prolong(self._solution, local=correction)
+        return float(self._load @ self._solution)
 
 
 class Multigrid:
-    """Gives `ksp` its operators and preconditioner.
+    """Gives `ksp` its operators and preconditioner, and counts its set-ups in `work` under `name`.
 
     Without a `jacobian`, the KSP solves σM + A itself, and follows every change of σ.
     """
 
     def __init__(
-        self, ksp: PETSc.KSP, jacobian: PETSc.Mat | None, grid: Grid, tags: list[int | str], is_fine: bool
+        self,
+        ksp: PETSc.KSP,
+        jacobian: PETSc.Mat | None,
+        loop: CellLoop,
+        fixed: np.ndarray,
+        work: Work,
+        name: str,
+        real: type = float,
     ) -> None:
-        self._ksp, self._jacobian, self._is_fine = ksp, jacobian, is_fine
-        self._top = _Rung(grid, tags)
-        self.matrix: PETSc.Mat | None = None
-        self.sigma = 0.0
-        self.setups = 0
+        self._ksp, self._jacobian, self._loop, self._fixed = ksp, jacobian, loop, fixed
+        self._work, self._name, self._real = work, name, real
+        self._shape: np.ndarray | None = None
+        self.sigma, self.setups = 0.0, 0
+        self.lower: LowerLevel | None = None
 
-    def prepare(self, sigma: float) -> None:
-        slack = 2.0 if self._jacobian else 1 + 1e-6
-        if not self.sigma / slack < sigma < self.sigma * slack:
-            self._set_up(sigma)
+    @property
+    def reusable_sigma(self) -> float:
+        """What `prepare` needs to set up the same again, or 0 if that depends on the field."""
+        return self.sigma if self._shape is None else 0.0
+
+    def needs_lower_level(self, sigma: float) -> bool:
+        is_cheap = self._real is not float or self._loop.space.degree == 1  # Jacobi, that is, beside the level below
+        return _mass_share(self._loop, sigma) < (_JACOBI_SUFFICES if is_cheap else _MASS_DOMINATES)
+
+    def prepare(self, sigma: float, fronts: Fronts | None = None) -> None:
+        """With `fronts`, σ is not used."""
+        sigma, slack = fronts.inertia if fronts else sigma, 2.0 if self._jacobian else 1 + 1e-6
+        is_stale = (fronts is None) != (self._shape is None) or not self.sigma / slack < sigma < self.sigma * slack
+        if fronts and self._shape is not None and self.lower and not is_stale:
+            self.lower.embedding.weigh(fronts.shape)
+            drift = np.abs(self.lower.embedding.restrict(fronts.shape) - self._shape).max(initial=0)
+            is_stale = self._loop.comm.allreduce(drift, op=MPI.MAX) > _STALE_SHAPE
+        if is_stale:
+            self._set_up(sigma, fronts)
+
+    @functools.cached_property
+    def _level_below(self) -> LowerLevel:
+        return LowerLevel(self._loop, self._fixed, self._real)
 
     @phase("preconditioner")
-    def _set_up(self, sigma: float) -> None:
-        prefix = self._ksp.getOptionsPrefix()
+    def _set_up(self, sigma: float, fronts: Fronts | None) -> None:
+        loop, space, prefix = self._loop, self._loop.space, self._ksp.getOptionsPrefix()
         given = PETSc.Options(prefix)
-        rungs = [self._top]
-        while given.getString("pc_type", "mg") == "mg" and not self._is_last(rungs[-1], sigma) and rungs[-1].below:
-            rungs.append(rungs[-1].below)
+        is_direct = self._name != "fine" and space.size <= DIRECT_LIMIT[space.dimension]
+        is_customised = any(name.startswith(("pc_", "mg_")) for name in given.getAll())
+        is_hard = bool(fronts) or self.needs_lower_level(sigma) or is_customised
+        has_levels = is_hard and space.degree > 1 and not is_direct and given.getString("pc_type", "mg") == "mg"
+        if is_direct or is_customised or (is_hard and not has_levels):
+            stored = _stored(loop, self._fixed, sigma)
+            options = _CHOLESKY if is_direct else _algebraic(space.size)
+        elif self._real is not float and not has_levels:  # the fused CG does its own Jacobi step
+            stored, options = self._jacobian, {"pc_type": "none"}
+        else:
+            stored = PETSc.Mat().createDiagonal(space.as_vector(loop.stiffness_diagonal + sigma * loop.mass_diagonal))
+            options = {"pc_type": "jacobi"}
         pc = PETSc.PC().create(self._ksp.comm)
         pc.setOptionsPrefix(prefix)
         self._ksp.getPC().reset()  # free the old levels before the new ones exist
         self._ksp.setPC(pc)
-
-        options = self._bottom_options(rungs[-1], sigma) if len(rungs) == 1 else {"pc_type": "mg"}
-        customised = any(name.startswith(("pc_", "mg_")) for name in given.getAll())
-        jacobi_on_top = self._jacobian and not customised and options["pc_type"] in ("mg", "jacobi")
-        self.matrix = self._top.diagonal(sigma) if jacobi_on_top else self._top.operator(sigma)
-        self._ksp.setOperators(self._jacobian or self.matrix, self.matrix)
-        if len(rungs) > 1:
-            options |= self._stack(pc, rungs, sigma)
-        with defaults({**options, "pc_use_amat": False}, prefix):
+        self._ksp.setOperators(self._jacobian or _shifted(loop, self._fixed, sigma), stored)
+        self.lower, self._shape = self._level_below if has_levels else None, None
+        if self.lower:
+            options = self._stack(pc, stored, self.lower, sigma, fronts)
+        with defaults({**options, "pc_use_amat": "false"}, prefix):
             pc.setFromOptions()
             pc.setUp()
-            pc.apply(self._top.grid.vector(), self._top.grid.vector())  # inner solvers read options at first use
-        self.sigma = sigma
-        self.setups += 1
+            # Inner solvers read their options at first use.
+            if self.lower and self._real is not float:
+                self.lower.ksp.setUp()
+                self.lower.correct(*np.zeros((2, space.local), self._real))
+            elif options["pc_type"] not in ("jacobi", "none"):
+                pc.apply(space.vector(), space.vector())
+        self.sigma, self.setups = sigma, self.setups + 1
+        self._work[f"{self._name}_preconditioner_setups"] += 1
 
-    def _stack(self, pc: PETSc.PC, rungs: list[_Rung], sigma: float) -> dict[str, Any]:
-        """Hang the levels on `pc`, and return the options for their solvers."""
-        matrices = [self.matrix, *(rung.operator(sigma) for rung in rungs[1:])]
-        _set_levels(pc, rungs[:2], matrices[:2])
-        lower = {"ksp_type": "preonly", **self._bottom_options(rungs[-1], sigma)}
-        if len(rungs) > 2:
-            _set_levels(pc.getMGCoarseSolve().getPC(), rungs[1:], matrices[1:])
-            cycle = {"ksp_type": "preonly", "pc_type": "mg"} | prefixed("mg_levels_", _chebyshev(1, 0.25))
-            lower = cycle | prefixed("mg_coarse_", lower)
-        return {"pc_mg_type": "additive"} | prefixed("mg_levels_", _JACOBI) | prefixed("mg_coarse_", lower)
-
-    def _is_small(self, rung: _Rung) -> bool:
-        return rung.grid.size <= DIRECT_LIMIT[rung.grid.dimension] and not (self._is_fine and rung is self._top)
-
-    def _is_last(self, rung: _Rung, sigma: float) -> bool:
-        return self._is_small(rung) or _mass_dominates(rung.grid, sigma)
-
-    def _bottom_options(self, rung: _Rung, sigma: float) -> dict[str, Any]:
-        if self._is_small(rung):
-            return _CHOLESKY
-        if _mass_dominates(rung.grid, sigma):
-            return {"pc_type": "jacobi"} if rung is self._top else _chebyshev(3, 0.12)
-        # Without a small coarse limit, GAMG would factorise a small fine grid outright.
-        return {"pc_type": "gamg", "pc_gamg_threshold": 0.01, "pc_gamg_coarse_eq_limit": min(50, rung.grid.size // 4)}
-
-
-def _set_levels(pc: PETSc.PC, rungs: list[_Rung], matrices: list[PETSc.Mat]) -> None:
-    pc.setType("mg")
-    pc.setMGLevels(len(rungs))
-    for level, (rung, matrix) in enumerate(zip(rungs[::-1], matrices[::-1], strict=True)):
-        pc.getMGSmoother(level).setOperators(matrix, matrix)
-        if level:
-            pc.setMGInterpolation(level, rung.prolongation)
+    def _stack(
+        self, pc: PETSc.PC, top: PETSc.Mat, lower: LowerLevel, sigma: float, fronts: Fronts | None
+    ) -> dict[str, Any]:
+        """Hang the two levels on `pc`, and return their options."""
+        weights: Any = 1.0
+        lower.embedding.weigh(fronts.shape if fronts else 1.0)
+        if fronts:
+            self._shape = lower.embedding.restrict(fronts.shape)
+            weights = self._loop.cell_means(fronts.shape**2) + _WEIGHT_FLOOR
+        matrix = _stored(lower.loop, lower.embedding.fixed, sigma, weights)
+        pc.setType("mg")
+        pc.setMGLevels(2)
+        pc.setMGInterpolation(1, lower.prolongation())
+        pc.getMGSmoother(1).setOperators(top, top)
+        lower.ksp = pc.getMGCoarseSolve()
+        lower.ksp.setOperators(matrix, matrix)
+        space, share = lower.loop.space, _mass_share(lower.loop, sigma)
+        if space.size <= DIRECT_LIMIT[space.dimension] and not fronts:
+            bottom = {"ksp_type": "preonly", **_CHOLESKY}
+        elif share >= _SWEEPS_SUFFICE or fronts:
+            bottom = _chebyshev(matrix, share, space.dimension)
+        else:
+            bottom = {"ksp_type": "preonly", **_algebraic(space.size)}
+        return (
+            {"pc_type": "mg", "pc_mg_type": "additive"}
+            | prefixed("mg_levels_", _JACOBI)
+            | prefixed("mg_coarse_", bottom)
+        )
 
 
-def _mass_dominates(grid: Grid, sigma: float) -> bool:
-    return sigma * (grid.spacing / grid.degree) ** 2 >= _MASS_DOMINATES
+def _mass_share(loop: CellLoop, sigma: float) -> float:
+    return sigma * (loop.space.spacing / loop.space.degree) ** 2
+
+
+def _stored(loop: CellLoop, fixed: np.ndarray, sigma: float, weights: Any = 1.0) -> PETSc.Mat:
+    """Without the fixed unknowns' rows and columns."""
+    matrix = loop.assembled(sigma * weights, weights)
+    diagonal = matrix.getDiagonal()
+    matrix.zeroRowsColumns((fixed + matrix.getOwnershipRange()[0]).astype(PETSc.IntType), 1.0)
+    matrix.setDiagonal(diagonal)
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    return matrix
+
+
+def _shifted(loop: CellLoop, fixed: np.ndarray, sigma: float) -> PETSc.Mat:
+    slopes = sigma * loop.weights
+
+    def product(direction: np.ndarray) -> np.ndarray:
+        loop.add_product(direction, result := np.zeros(len(direction)), slopes)
+        result[fixed] = 0
+        return result
+
+    return shell_matrix(loop.space, loop.space, Product(product))
+
+
+def _chebyshev(matrix: PETSc.Mat, mass_share: float, dimension: int) -> dict[str, Any]:
+    """The spectrum's ends come from Gershgorin's theorem and the mass term, and so do not depend on the partition."""
+    starts, _, values = matrix.getValuesCSR()
+    sums = np.add.reduceat(np.abs(values), starts[:-1]) if len(values) else values
+    highest = matrix.comm.tompi4py().allreduce((sums / matrix.getDiagonal().array_r).max(initial=1), op=MPI.MAX)
+    lowest = min(mass_share / (1.5 * dimension), highest / 4)
+    return {
+        "ksp_type": "chebyshev",
+        "ksp_max_it": min(math.ceil(0.5 * math.sqrt(highest / lowest)), 40),
+        "ksp_norm_type": "none",
+        "ksp_chebyshev_eigenvalues": f"{float(lowest)!r},{float(highest)!r}",
+        "pc_type": "jacobi",
+    }
+
+
+def _algebraic(size: int) -> dict[str, Any]:
+    """Without a small coarse limit, GAMG would factorise a small fine grid outright."""
+    return {"pc_type": "gamg", "pc_gamg_threshold": 0.01, "pc_gamg_coarse_eq_limit": min(50, size // 4)}

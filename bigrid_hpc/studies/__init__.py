@@ -1,1 +1,1 @@
-"""What is built on runs: inspection, scale separation, verification, scaling studies and pictures."""
+"""Runs of runs: scaling, verification and scale separation, each with a report."""

@@ -14,7 +14,7 @@ from rich.table import Table
 
 from ..log import write_line
 from ..output.files import replace_text, writing
-from .drawing import Curves, draw_curves
+from ..plots.drawing import Curves, draw_curves
 
 
 class Report:

@@ -10,7 +10,7 @@ from ..errors import InputError
 def finer_mesh(case: Case, factor: float, dimension: int) -> dict[str, Any]:
     """The overrides that divide the cell size by about `factor`."""
     mesh, coarse = case.mesh, case.coarse
-    changes: dict[str, Any] = {}
+    changes: dict[str, Any] = {f"mesh.{key}": value for key, value in mesh.chosen.items()}  # or they would revert
     if mesh.file:
         if abs(math.log2(factor) - round(math.log2(factor))) > 1e-9:
             raise InputError(f"a mesh file refines by halving, so rank counts must grow by factors of {2**dimension}.")

@@ -8,13 +8,13 @@ import libsupermesh
 import numpy as np
 import rtree
 import scipy.sparse
-from firedrake.petsc import PETSc
+from petsc4py import PETSc
 
 from ..grids.element import quadrature
-from ..grids.grid import Grid
+from ..grids.search import bring, overlaps_in_batches
+from ..grids.space import Space
 from ..native import Library, table
 from .interpolation import locate
-from .search import bring, overlaps_in_batches
 
 _ENTRIES_PER_BATCH = 2_000_000
 
@@ -22,7 +22,7 @@ _ENTRIES_PER_BATCH = 2_000_000
 class MixedMass:
     """Each rank clips its own fine cells against the coarse cells that are sent to it."""
 
-    def __init__(self, coarse: Grid, fine: Grid) -> None:
+    def __init__(self, coarse: Space, fine: Space) -> None:
         self._coarse, self._fine = coarse, fine
         prefix = Path(libsupermesh.get_include()).parent
         libraries = ["-lsupermesh", str(Path(rtree.core.rt._name).absolute())]  # it needs rtree's libspatialindex
@@ -93,8 +93,8 @@ class MixedMass:
         return lean
 
 
-def _macros(coarse: Grid, fine: Grid) -> dict[str, Any]:
-    points, weights = quadrature(fine.space.finat_element.cell, coarse.degree + fine.degree)
+def _macros(coarse: Space, fine: Space) -> dict[str, Any]:
+    points, weights = quadrature(True, fine.dimension, coarse.degree + fine.degree)
     macros = {
         "DIM": fine.dimension,
         "POINTS": len(weights),

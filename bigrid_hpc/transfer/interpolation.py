@@ -1,18 +1,18 @@
 """The matrix that evaluates a distributed field at any rank's points.
 
-It serves as the nested prolongation, between multigrid levels, for probes, and to load checkpoints.
+It serves as the nested prolongation, and its search for probes and checkpoints.
 """
 
 import dataclasses
 from typing import Any
 
 import numpy as np
-from firedrake.petsc import PETSc
+from petsc4py import PETSc
 
 from ..errors import InputError
 from ..grids.cells import Cells
-from ..grids.grid import Grid
-from .search import bring, overlaps_in_batches
+from ..grids.search import bring, overlaps_in_batches
+from ..grids.space import Space
 
 _INSIDE = 1e-9
 #: How far outside a mesh, in cell sizes, a point still takes the nearest cell's polynomial.
@@ -38,13 +38,24 @@ class Location:
     vertices: np.ndarray | None
 
 
-def locate(cells: Cells, points: np.ndarray, comm: Any, reach: float = REACH, with_vertices: bool = False) -> Location:
-    """The cell of each point: the one around it, or the nearest within `reach` cell sizes."""
+def locate(
+    cells: Cells,
+    points: np.ndarray,
+    comm: Any,
+    reach: float = REACH,
+    with_vertices: bool = False,
+    must_find: bool = True,
+) -> Location:
+    """The cell of each point: the one around it, or the nearest within `reach` cell sizes. Else its unknowns are −1."""
     count = len(points)
     vertices = np.empty((count, *cells.vertices.shape[1:])) if with_vertices else None
-    found = Location(np.empty((count, cells.unknowns.shape[1]), dtype=PETSc.IntType), np.empty_like(points), vertices)
+    found = Location(
+        np.full((count, cells.unknowns.shape[1]), -1, dtype=PETSc.IntType), np.empty_like(points), vertices
+    )
     missing = np.arange(count)
-    for margin in (_INSIDE, reach / 6, reach):  # only points outside the mesh pay for the wide searches
+    for margin in (_INSIDE, reach / 6, reach)[
+        : 3 if reach > _INSIDE else 1
+    ]:  # only points outside the mesh pay for the wide searches
         queries = np.broadcast_to(points[missing, None], (len(missing), 2, points.shape[1]))
         nearby = bring(cells, queries, margin, comm)
         settled = np.zeros(len(missing), dtype=bool)
@@ -57,7 +68,7 @@ def locate(cells: Cells, points: np.ndarray, comm: Any, reach: float = REACH, wi
             else:
                 best = np.lexsort((_nudged_excess(some, cell, points[missing[query]]), query))
             best = best[np.diff(query[best], prepend=-1) > 0]
-            best = best[excess[best] <= (margin if margin < reach else 3 * reach)]
+            best = best[excess[best] <= (3 * reach if margin == reach > _INSIDE else margin)]
             settled[query[best]] = True
             rows = missing[query[best]]
             found.unknowns[rows], found.reference[rows] = some.unknowns[cell[best]], reference[best]
@@ -67,6 +78,8 @@ def locate(cells: Cells, points: np.ndarray, comm: Any, reach: float = REACH, wi
         lost = [point for point in comm.allgather(points[missing[:1]].tolist()) if point]
         if not lost:
             return found
+    if not must_find:
+        return found
     raise OutsideMesh([float(f"{coordinate:.6g}") for coordinate in lost[0][0]])
 
 
@@ -87,14 +100,18 @@ def evaluation_matrix(
     return _from_rows(found.unknowns, cells.element.values(reference), owned_unknowns, comm)
 
 
-def interpolation_matrix(source: Grid, target: Grid) -> PETSc.Mat:
-    if source.mesh is not target.mesh:
-        return evaluation_matrix(source.cells(), target.points(), source.owned, target.comm)
-    place = np.empty(len(target.numbering), dtype=int)
-    place[target.cell_nodes.ravel()] = np.arange(target.cell_nodes.size)
-    cell, node = np.divmod(place[: target.owned], target.cell_nodes.shape[1])
-    values = source.element.values(target.element.nodes)[node]
-    return _from_rows(source.numbering[source.cell_nodes[cell]], values, source.owned, target.comm)
+def interpolation_matrix(source: Space, target: Space) -> PETSc.Mat:
+    return evaluation_matrix(source.cells(), target.points(), source.owned, target.comm)
+
+
+def times(matrix: PETSc.Mat, owned: np.ndarray, transposed: bool = False) -> np.ndarray:
+    given, result = matrix.createVecs()[:: -1 if transposed else 1]
+    given.array[:] = owned
+    (matrix.multTranspose if transposed else matrix.mult)(given, result)
+    product = result.array.copy()
+    given.destroy()
+    result.destroy()
+    return product
 
 
 def _from_rows(columns: np.ndarray, values: np.ndarray, owned_columns: int, comm: Any) -> PETSc.Mat:

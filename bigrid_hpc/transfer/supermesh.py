@@ -3,11 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
-import firedrake
+import numpy as np
 
+from .. import stack
 from ..errors import InputError
-from ..grids.grid import Grid
+from ..grids.meshed import MeshGrid
+from ..operators.cell_loop import CellLoop
 from .projection import NonNested
+
+firedrake = stack.firedrake()
 
 
 class Supermesh:
@@ -19,22 +23,22 @@ class Supermesh:
 
     def __init__(self, coarse: Any, fine: Any) -> None:
         self._coarse, self._fine = coarse, fine
-        self._transfer = NonNested(Grid(coarse), Grid(fine))
+        spaces = MeshGrid(coarse).native, MeshGrid(fine).native
+        self._transfer = NonNested(*(CellLoop(space, 2 * space.degree) for space in spaces))
         self.matrix, self.overlap = self._transfer.matrix, self._transfer.overlap
 
-    def prolong(self, function: firedrake.Function, out: firedrake.Function | None = None) -> firedrake.Function:
+    def prolong(self, function: Any, out: Any = None) -> Any:
         """Project a coarse function into the fine space."""
         return _apply(self._transfer.prolong, function, self._coarse, out, self._fine)
 
-    def restrict(self, function: firedrake.Function, out: firedrake.Function | None = None) -> firedrake.Function:
+    def restrict(self, function: Any, out: Any = None) -> Any:
         """Project a fine function into the coarse space."""
         return _apply(self._transfer.restrict, function, self._fine, out, self._coarse)
 
 
-def _apply(projection: Callable[..., None], function: Any, source: Any, out: Any, target: Any) -> firedrake.Function:
+def _apply(projection: Callable[[np.ndarray], np.ndarray], function: Any, source: Any, out: Any, target: Any) -> Any:
     out = firedrake.Function(target) if out is None else out
     if function.function_space() != source or out.function_space() != target:
         raise InputError("the function is not in the space that this supermesh was built for.")
-    with function.dat.vec_ro as given, out.dat.vec_wo as result:
-        projection(given, result)
+    out.dat.data_wo[:] = projection(np.array(function.dat.data_ro))
     return out

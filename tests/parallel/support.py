@@ -1,16 +1,17 @@
 """Cases and shortcuts for the parallel tests."""
 
-import math
+import os
+import signal
 from pathlib import Path
 
-import firedrake
 import numpy as np
 from mpi4py import MPI
 
 from bigrid_hpc import load_case
 from bigrid_hpc.grids.pairs import plan_grids
+from bigrid_hpc.operators.cell_loop import CellLoop
+from bigrid_hpc.runs.run import started
 from bigrid_hpc.schemes import NAMES
-from bigrid_hpc.simulation.from_case import build_stepper
 
 MESHES = Path(__file__).parents[2] / "meshes"
 SCHEMES = list(NAMES)
@@ -37,14 +38,14 @@ def case_with(base, **changes):
 
 def start(base, comm=MPI.COMM_WORLD, **changes):
     case = case_with(base, **changes)
-    return build_stepper(case, plan_grids(case, comm))
+    return started(case, plan_grids(case, comm), comm)
 
 
 def solve(base, comm=MPI.COMM_WORLD, **changes):
     """The stepper at the end, and the records of all steps."""
     stepper, time = start(base, comm, **changes), case_with(base, **changes).time
     records = [stepper.record]
-    while stepper.time < time.end and not stepper.record.rate < (time.steady or 0):
+    while stepper.time < time.end and not (time.steady and stepper.is_steady(time.steady, time.end)):
         records.append(stepper.advance(time.end))
     return stepper, records
 
@@ -55,20 +56,37 @@ def volume(stepper):
 
 def distance(first, second):
     """In L², between the fields of two steppers on equal grids."""
-    difference = first.u - second.u
-    return math.sqrt(difference.dot(first.grid.mass @ difference))
+    first, second = first.tracker.on_all_cells(), second.tracker.on_all_cells()
+    return first.equation.loop.norm(first.u - second.u)
 
 
 def nodal_error(stepper, exact):
     """The largest, against a function of the coordinates."""
-    errors = np.abs(stepper.u.array_r - exact(*stepper.grid.points().T))
+    state = stepper.tracker.on_all_cells()
+    errors = np.abs(state.u - exact(*state.band.points().T))
     return stepper.grid.comm.allreduce(errors.max(initial=0), MPI.MAX)
 
 
-def as_function(stepper):
-    function = firedrake.Function(stepper.grid.space)
-    function.dat.data_wo[:] = stepper.u.array_r
-    return function
+def l2_error(stepper, exact):
+    """By a quadrature of far higher degree than the solver's."""
+    state = stepper.tracker.on_all_cells()
+    loop = CellLoop(state.band, 12)
+    return stepper.grid.comm.allreduce(loop.weights @ (loop.at_points(state.u) - exact(*loop.points.T)) ** 2) ** 0.5
+
+
+def on_root(comm, work):
+    comm.Barrier()
+    return comm.bcast(work() if comm.rank == 0 else None)
+
+
+def signal_at(step, comm):
+    """Only the last rank gets the signal."""
+
+    def on_step(row):
+        if row["step"] == step and comm.rank == comm.size - 1:
+            os.kill(os.getpid(), signal.SIGUSR1)
+
+    return on_step
 
 
 def slope(sizes, errors):

@@ -91,7 +91,7 @@ def test_a_plane_is_steady_on_any_cells(save, options, refine):
 
 
 def test_degree_one_without_a_hierarchy_gets_algebraic_multigrid(save):
-    stepper, records = solve(SMOOTH, mesh=save(MeshSizeMax=0.04) | {"degree": 1}, model__epsilon=0.3, time__step=0.02)
+    stepper, records = solve(SMOOTH, mesh=save(MeshSizeMax=0.025) | {"degree": 1}, model__epsilon=0.3, time__step=0.02)
     assert stepper.scheme.solvers["fine"].ksp.getPC().getType() == "gamg"
     assert stepper.work["fine_preconditioner_setups"] == 1
     assert max(record.fine_iterations for record in records) < 25

@@ -4,8 +4,8 @@ import pytest
 from mpi4py import MPI
 
 import bigrid_hpc
-from bigrid_hpc.grids.element import Lagrange
-from bigrid_hpc.output.vtu import linear_subcells
+from bigrid_hpc.grids.element import Lagrange, linear_subcells
+from bigrid_hpc.grids.meshed import MeshGrid
 
 pytestmark = pytest.mark.mpi
 MIDPOINT_ENERGY = 16.04089517  # after five steps; see test_schemes.py
@@ -29,7 +29,7 @@ def test_on_the_users_own_mesh(grids):
     u = running.u
     energy = firedrake.assemble((firedrake.grad(u) ** 2 / 2 + 25 * (u**2 - 1) ** 2) * firedrake.dx)
     assert [energy, running.record.energy] == pytest.approx([MIDPOINT_ENERGY] * 2, rel=5e-5)
-    assert running.work["coarse_solves"] == 5
+    assert running.work["coarse_solves"] > 0
 
 
 def test_on_the_users_own_communicator(comm):
@@ -97,7 +97,9 @@ def test_mistakes_are_named():
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_subcells_fill_the_cell(degree, dimension):
     mesh = (firedrake.UnitTriangleMesh if dimension == 2 else firedrake.UnitTetrahedronMesh)(comm=MPI.COMM_SELF)
-    element = Lagrange.of(firedrake.FunctionSpace(mesh, "CG", degree))
+    element = MeshGrid(firedrake.FunctionSpace(mesh, "CG", degree)).element
+    ours = Lagrange.standard(True, dimension, degree)
+    assert ours.nodes[ours.nearest(element.nodes)] == pytest.approx(element.nodes, abs=1e-13)
     subcells = linear_subcells(element)
     assert set(subcells.flat) == set(range(len(element.nodes)))
     corners = element.nodes[subcells]

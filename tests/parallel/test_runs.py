@@ -1,15 +1,13 @@
 import json
-import os
 import resource
 import shutil
-import signal
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 from mpi4py import MPI
-from support import SCHEMES, SMOOTH, case_with
+from support import SCHEMES, SMOOTH, case_with, on_root, signal_at
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
@@ -19,21 +17,6 @@ from bigrid_hpc.output.series import read_series
 
 pytestmark = pytest.mark.mpi
 STORED = Path(__file__).parents[1] / "stored"
-
-
-def signal_at(step, comm):
-    """Only the last rank gets the signal."""
-
-    def on_step(row):
-        if row["step"] == step and comm.rank == comm.size - 1:
-            os.kill(os.getpid(), signal.SIGUSR1)
-
-    return on_step
-
-
-def on_root(comm, work):
-    comm.Barrier()
-    return comm.bcast(work() if comm.rank == 0 else None)
 
 
 def contents(folder):

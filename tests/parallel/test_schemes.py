@@ -1,8 +1,7 @@
-import firedrake
 import numpy as np
 import pytest
 from mpi4py import MPI
-from support import QUARTER_CIRCLE, SCHEMES, SMOOTH, as_function, distance, nodal_error, slope, solve, start, volume
+from support import QUARTER_CIRCLE, SCHEMES, SMOOTH, distance, l2_error, nodal_error, slope, solve, start, volume
 
 from bigrid_hpc import BigridWarning, SolverError
 
@@ -48,9 +47,9 @@ def test_order_in_space(element, degree):
     for count in counts:
         changes = {"mesh__cells": int(count), "mesh__degree": degree, "mesh__element": element, "model__mobility": 2}
         stepper, _ = solve("manufactured", time__end=0.02, time__step=5e-4, **changes)
-        x, y = firedrake.SpatialCoordinate(stepper.grid.mesh)
-        exact = firedrake.cos(np.pi * x) * firedrake.cos(np.pi * y) * np.exp(np.sin(np.pi * 0.02))
-        errors.append(firedrake.assemble((as_function(stepper) - exact) ** 2 * firedrake.dx(degree=10)) ** 0.5)
+        errors.append(
+            l2_error(stepper, lambda x, y: np.cos(np.pi * x) * np.cos(np.pi * y) * np.exp(np.sin(np.pi * 0.02)))
+        )
     assert slope(1 / counts, errors) == pytest.approx(degree + 1, abs=0.15)
 
 

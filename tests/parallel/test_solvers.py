@@ -113,7 +113,9 @@ def test_an_unconverged_fine_solve_is_never_accepted():
 def test_fine_iterations_do_not_grow_with_the_mesh():
     per_solve = []
     for cells in (64, 127, 256):
-        work = solve(QUARTER_CIRCLE, mesh__cells=cells, time__step=1e-3, time__end=0.0055)[0].work
+        work = solve(QUARTER_CIRCLE, mesh__cells=cells, time__step=1e-3, time__end=0.0055, solver__active_cells=False)[
+            0
+        ].work
         per_solve.append(work["fine_iterations"] / work["fine_solves"])
         assert work["fine_preconditioner_setups"] == 1  # even though the last step is cut short
     assert max(per_solve) <= per_solve[0] + 2

@@ -8,9 +8,9 @@ from mpi4py import MPI
 from support import SMOOTH, case_with
 
 from bigrid_hpc.parallel import on_root
-from bigrid_hpc.studies.convergence import report_convergence
 from bigrid_hpc.studies.report import Report
-from bigrid_hpc.studies.scales import Separation, report_scales
+from bigrid_hpc.studies.scales.separation import Separation, report_scales
+from bigrid_hpc.studies.verification.convergence import report_convergence
 
 pytestmark = pytest.mark.mpi
 
@@ -43,7 +43,7 @@ def test_alpha_is_the_least_singular_value(comm):
     alone = Separation.of(case, MPI.COMM_SELF).transfer
     mixed, fine, coarse = (
         m.copy().convert("dense").getDenseArray().copy()
-        for m in (alone.matrix, alone.fine.assembled_mass, alone.coarse.assembled_mass)
+        for m in (alone.matrix, alone.fine.assembled(1, 0), alone.coarse.assembled(1, 0))
     )
     expected = np.sqrt(scipy.linalg.eigh(mixed.T @ np.linalg.solve(fine, mixed), coarse)[0][0])
     assert expected < 0.99

@@ -7,10 +7,10 @@ from mpi4py import MPI
 from support import MESHES, SMOOTH, solve, start, volume
 
 from bigrid_hpc import InputError, Supermesh
-from bigrid_hpc.grids.boxes import box_level
 from bigrid_hpc.grids.files import file_level
-from bigrid_hpc.grids.grid import Grid
+from bigrid_hpc.grids.meshed import MeshGrid
 from bigrid_hpc.grids.rings import ring_level
+from bigrid_hpc.operators.cell_loop import CellLoop
 from bigrid_hpc.transfer.projection import Nested, NonNested, transfer_between
 
 pytestmark = pytest.mark.mpi
@@ -29,7 +29,10 @@ def by_position(matrix, rows, columns):
     starts, indices, values = matrix.getValuesCSR()
     local = scipy.sparse.csr_array((values, indices, starts), (len(starts) - 1, columns.dim())).toarray()
     comm = rows.mesh().comm
-    orders = [np.lexsort(np.concatenate(comm.allgather(Grid(space).points())).round(9).T) for space in (rows, columns)]
+    orders = [
+        np.lexsort(np.concatenate(comm.allgather(MeshGrid(space).native.points())).round(9).T)
+        for space in (rows, columns)
+    ]
     return np.concatenate(comm.allgather(local))[np.ix_(*orders)]
 
 
@@ -77,8 +80,8 @@ def test_random_pairs_keep_integrals_and_shared_polynomials(seed):
         rough, polynomial = firedrake.Function(source), firedrake.Function(source)
         rough.dat.data_wo[:] = np.random.default_rng(seed).normal(size=source.dof_dset.size)
         assert integral(project(rough)) == pytest.approx(integral(rough), abs=1e-12)
-        polynomial.dat.data_wo[:] = (1 + Grid(source).points() @ weights) ** min(degrees)
-        expected = (1 + Grid(target).points() @ weights) ** min(degrees)
+        polynomial.dat.data_wo[:] = (1 + MeshGrid(source).native.points() @ weights) ** min(degrees)
+        expected = (1 + MeshGrid(target).native.points() @ weights) ** min(degrees)
         assert project(polynomial).dat.data_ro == pytest.approx(expected, abs=1e-10)
 
 
@@ -99,7 +102,7 @@ def test_no_layer_at_a_curved_wall(shape, comm):
         levels = [file_level(MESHES / name, 0, [], comm) for name in ("plate-coarse.msh", "plate.msh")]
     else:
         levels = [ring_level(float(shape == "annulus"), 2, (0, 0), 4 * np.pi / points, comm) for points in (50, 100)]
-    coarse, fine = (level.grid(2).space for level in levels)
+    coarse, fine = (level.grid(2).function_space for level in levels)
     supermesh = Supermesh(coarse, fine)
     assert supermesh.overlap < levels[1].grid(2).volume - 1e-4
     for formula, slack in ((lambda x, y: 3 + 0 * x, 1e-13), (lambda x, y: x * x - y + 2 * x * y, 0.03)):
@@ -113,14 +116,15 @@ def test_no_layer_at_a_curved_wall(shape, comm):
 
 @pytest.mark.parametrize(("size", "overlap"), [((2, 1), "50.0%"), ((1.1, 1), "90.9%")])
 def test_different_domains_are_refused(size, overlap, comm):
-    grids = [box_level((8, 8), extent, (0, 0), (False, False), True, comm).grid(2) for extent in ((1, 1), size)]
+    meshes = [firedrake.RectangleMesh(8, 8, *extent) for extent in ((1, 1), size)]
     with pytest.raises(InputError, match=f"overlap is {overlap} of the fine mesh"):
-        Supermesh(*(grid.space for grid in grids))
+        Supermesh(*(firedrake.FunctionSpace(mesh, "CG", 2) for mesh in meshes))
 
 
 @pytest.mark.parametrize(("counts", "kind"), [((3, 2), Nested), ((4, 3), NonNested)])
 def test_nesting_is_recognised(counts, kind):
-    assert type(transfer_between(Grid(warped_space(counts, 2)), Grid(warped_space((12, 8), 2)))) is kind
+    loops = (CellLoop(MeshGrid(warped_space(cells, 2)).native, 4) for cells in (counts, (12, 8)))
+    assert type(transfer_between(*loops)) is kind
 
 
 def test_the_papers_scheme_through_a_supermesh_meets_its_reference():

@@ -66,7 +66,7 @@ def test_other_spellings_give_the_clean_case(variant, tmp_path):
         ("model.epsilon=true", "expected a number"),
         ("model.epsilon=x", "must be a constant"),
         ("model=3", "must be a section"),
-        ("model.potential=u+x", "model.potential: the formula depends on x"),
+        ("model.potential=u+grad_u_squared", "model.potential: the formula depends on grad_u_squared"),
         ("mesh.cells=[8.5,8]", "whole number"),
         ("mesh.cells=[8,8,8]", "needs 2 entries in cells"),
         ("mesh.degree=9", "at most 6"),

@@ -167,4 +167,4 @@ def test_a_wheel_runs_outside_the_checkout(tmp_path):
     assert summary(tmp_path / "results/annulus")["status"] == "finished"
 
     (tmp_path / "site/firedrake.py").write_text("raise ModuleNotFoundError('No module named firedrake')")
-    assert "run `make install`" in bigrid("run", "circle", code=2, **options)[1]
+    assert "run `make install`" in bigrid("run", "annulus", "--overwrite", code=2, **options)[1]

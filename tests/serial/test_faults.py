@@ -73,14 +73,13 @@ import sys
 from bigrid_hpc import stack
 from bigrid_hpc.cli.main import main
 stack.load_for_command([])
-stack.firedrake()
 from mpi4py import MPI
 from bigrid_hpc.solvers.equation import StepEquation
 residual, calls = StepEquation.residual, []
 
 def faulty(*arguments):
     calls.append(1)
-    if len(calls) > 200 and MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1:
+    if len(calls) > 30 and MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1:
         raise OSError("this rank alone fails")
     residual(*arguments)
 

@@ -1,0 +1,103 @@
+"""Rows of arrays on their way between ranks, and the numbering of the keys by which they are matched."""
+
+import functools
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from .native import Library
+
+
+class Delivery:
+    """Takes each row to its rank, where rows arrive in the order of their senders."""
+
+    def __init__(self, ranks: np.ndarray, comm: Any) -> None:
+        self._comm = comm
+        if comm.size > 1:
+            self._order = np.argsort(ranks.astype(np.min_scalar_type(comm.size)), kind="stable")
+            self._sent = np.bincount(ranks, minlength=comm.size)
+            self._received = np.empty_like(self._sent)
+            comm.Alltoall(self._sent, self._received)
+
+    @classmethod
+    def by_range(cls, numbers: np.ndarray, starts: np.ndarray, comm: Any) -> "Delivery":
+        """To the rank whose run of numbers, from `starts`, holds the row's."""
+        return cls(np.searchsorted(starts[1:-1], numbers, side="right") if comm.size > 1 else numbers, comm)
+
+    @classmethod
+    def by_key(cls, keys: np.ndarray, comm: Any) -> "Delivery":
+        """Equal keys meet on one rank."""
+        return cls((keys * 40503 >> 8) % comm.size if comm.size > 1 else keys, comm)
+
+    def send(self, rows: np.ndarray) -> np.ndarray:
+        if self._comm.size == 1:
+            return rows
+        return self._swap(rows.take(self._order, axis=0), self._sent, self._received)
+
+    def reply(self, rows: np.ndarray) -> np.ndarray:
+        """An answer for each row that arrived, back in the order of the questions."""
+        if self._comm.size == 1:
+            return rows
+        arrived = self._swap(np.ascontiguousarray(rows), self._received, self._sent)
+        answers = np.empty_like(arrived)
+        answers[self._order] = arrived
+        return answers
+
+    def _swap(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+        arrived, width = np.empty((received.sum(), *rows.shape[1:]), rows.dtype), math.prod(rows.shape[1:])
+        self._comm.Alltoallv([rows, sent * width], [arrived, received * width])
+        return arrived
+
+
+class Fetch:
+    """Reads entries of a distributed array by their global numbers. Most are expected to be this rank's own."""
+
+    def __init__(self, numbers: np.ndarray, starts: np.ndarray, comm: Any) -> None:
+        first, end = starts[comm.rank : comm.rank + 2]
+        self._remote = np.flatnonzero((numbers < first) | (numbers >= end)) if comm.size > 1 else numbers[:0]
+        self._local = numbers - first if first else numbers
+        self._delivery = Delivery.by_range(numbers[self._remote], starts, comm)
+        self._asked = self._delivery.send(numbers[self._remote]) - first
+
+    def __call__(self, owned: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        values = np.empty(len(self._local), owned.dtype) if out is None else out
+        if len(owned):
+            owned.take(self._local, out=values, mode="clip")
+        values[self._remote] = self._delivery.reply(owned[self._asked])
+        return values
+
+
+def run_starts(count: int, comm: Any) -> np.ndarray:
+    """Where each rank's run begins, and then the total."""
+    return np.cumsum([0, *comm.allgather(count)])
+
+
+def distinct(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct keys in the order of their first use, and each key's place among them. Local, and without sorting."""
+    keys = np.ascontiguousarray(keys, dtype=np.int64)
+    found, places = np.empty(keys.size, np.int64), np.empty(keys.shape, np.int32)
+    bits = max(4, (keys.size + keys.size // 4).bit_length())
+    count = _library().call("distinct", keys.size, keys, bits, np.zeros(1 << bits, np.int32), found, places)
+    found.resize(count, refcheck=False)
+    return found, places
+
+
+def places_among(known: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """Where each key stands among the distinct `known` ones, or −1."""
+    places = distinct(np.concatenate([known, keys]))[1][len(known) :]
+    return np.where(places < len(known), places, -1)
+
+
+def largest_by(places: np.ndarray, values: np.ndarray, count: int, least: Any) -> np.ndarray:
+    result = np.full(count, least, dtype=values.dtype)
+    np.maximum.at(result, places, values)
+    return result
+
+
+@functools.cache
+def _library() -> Library:
+    """Built by each rank alone, since its first use need not be collective."""
+    return Library(Path(__file__).with_suffix(".c"), {}, MPI.COMM_SELF)

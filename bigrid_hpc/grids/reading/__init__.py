@@ -1,0 +1,80 @@
+"""Reads a mesh file of any kind into checked arrays. Runs on one rank, and needs neither MPI nor Firedrake."""
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+
+from ...errors import InputError
+from ..part import MeshPart
+from .checks import checked_cells
+from .gmsh_files import read_gmsh
+from .other_files import READERS
+from .raw import RawMesh
+
+_TO_PETSC_ORDER = {(3, 4): [1, 0, 2, 3], (3, 8): [0, 3, 2, 1, 4, 5, 6, 7]}
+
+
+@dataclasses.dataclass
+class FileMesh:
+    part: MeshPart
+    boundaries: dict[str, int]
+    notes: list[str]
+    spacing: float  # the mean cell size
+
+
+def read_mesh(path: Path) -> FileMesh:
+    try:
+        return _assembled(READERS.get(path.suffix.lower(), read_gmsh)(path))
+    except InputError as failure:
+        raise InputError(f"the mesh {path} {failure}") from None
+
+
+def _assembled(raw: RawMesh) -> FileMesh:
+    dimension, cells = raw.dimension, _one_kind(raw)
+    # Some formats list a cell once for each group that it is in.
+    ordered = np.sort(cells, axis=1)
+    order = np.lexsort(ordered.T)
+    cells = cells[np.sort(order[np.append(True, np.diff(ordered[order], axis=0).any(axis=1))])]
+    if cells.min() < 0 or cells.max() >= len(raw.coordinates):
+        raise InputError("has cells with nodes that it does not list. Save it again.")
+    is_used = np.bincount(cells.ravel(), minlength=len(raw.coordinates)) > 0
+    numbers, coordinates = np.cumsum(is_used) - 1, np.asarray(raw.coordinates, dtype=float)[is_used]
+    if not np.isfinite(coordinates).all():
+        raise InputError("has coordinates that are not finite. Mesh it again.")
+    if dimension == 2 and np.ptp(coordinates[:, 2:], axis=0).sum() > 1e-9 * np.ptp(coordinates, axis=0).max():
+        raise InputError(
+            "is a surface that does not lie in a plane z = constant. Rotate a flat one into that plane; "
+            "for a solid, mesh its volume, and in Gmsh give that a physical group."
+        )
+    cells, coordinates = numbers[cells], np.ascontiguousarray(coordinates[:, :dimension])
+    spacing, outer_sides = checked_cells(cells, coordinates, raw.notes)
+
+    facets, boundaries = [np.empty((0, outer_sides.shape[1] + 1), dtype=np.int64)], {}
+    for name, tag, members in raw.groups:
+        if members.ndim == 1:  # a node set stands for the outer sides that it covers
+            sides = outer_sides[np.isin(outer_sides, numbers[members[is_used[members]]]).all(axis=1)]
+        else:
+            sides = numbers[members[is_used[members].all(axis=1)]]
+        if len(sides) and sides.shape[1] == outer_sides.shape[1] and boundaries.get(name) in (None, tag):
+            boundaries[name] = tag or max([0, *boundaries.values(), *(tag or 0 for _, tag, _ in raw.groups)]) + 1
+            facets.append(np.insert(sides, sides.shape[1], boundaries[name], axis=1))
+    cells = cells[:, _TO_PETSC_ORDER.get((dimension, cells.shape[1]), slice(None))]
+    return FileMesh(MeshPart(cells, coordinates, np.concatenate(facets)), boundaries, sorted(raw.notes), spacing)
+
+
+def _one_kind(raw: RawMesh) -> np.ndarray:
+    by_corners = {corners: np.concatenate(blocks).astype(np.int64) for corners, blocks in raw.cells.items()}
+    if not by_corners:
+        raise InputError(
+            "has no 2D or 3D cells. Mesh its surface or volume; if it has physical groups, Gmsh saves only those, so "
+            "add one for the surface or volume. For a 1D problem, use a strip one cell high."
+        )
+    if raw.dimension == 2 and sorted(by_corners) == [3, 4]:
+        raw.notes.add("mixes triangles and quadrilaterals; each quadrilateral is cut into two triangles")
+        return np.concatenate([by_corners[3], by_corners[4][:, [0, 1, 2]], by_corners[4][:, [0, 2, 3]]])
+    if list(by_corners) not in ([4], [8 if raw.dimension == 3 else 3]):
+        raise InputError(
+            "has prisms, pyramids, polygons or mixed cells. Mesh it with tetrahedra alone, or hexahedra alone."
+        )
+    return next(iter(by_corners.values()))

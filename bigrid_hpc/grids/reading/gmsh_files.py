@@ -1,0 +1,98 @@
+"""Gmsh's .msh files of any version."""
+
+import contextlib
+import re
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError
+from ...signals import keeping_handlers
+from .other_files import READERS, from_meshio, through_meshio
+from .raw import Group, RawMesh
+
+
+def read_gmsh(path: Path) -> RawMesh:
+    content = _checked_content(path)
+    # Gmsh picks its reader by the file's name, and runs the option scripts that lie beside it.
+    with tempfile.TemporaryDirectory() as folder:
+        (copy := Path(folder) / "mesh.msh").write_bytes(content)
+        if re.match(rb"\$MeshFormat\s+2", content):
+            # Format 2 gives each element its own physical tag, but Gmsh keeps one set of tags for a whole entity.
+            with contextlib.suppress(InputError):
+                return from_meshio(through_meshio("gmsh", copy))
+        with _opened(copy, path.name) as model:
+            return _extracted(model)
+
+
+def _checked_content(path: Path) -> bytes:
+    try:
+        content = path.read_bytes().removeprefix(b"\xef\xbb\xbf").lstrip()
+    except OSError as failure:
+        raise InputError(f"cannot be read: {failure.strerror}.") from None
+    header = re.search(rb"^\$MeshFormat\s+\S+\s+([01])\s", content, re.M) if content.startswith(b"$") else None
+    if not header:  # anything else, Gmsh would run as a script
+        raise InputError(
+            "is not a Gmsh mesh. Make one with: gmsh -2 shape.geo -o shape.msh (-3 in 3D). "
+            f"Other formats go by their endings: {', '.join(READERS)}."
+        )
+    if b"$EndElements" not in content:
+        raise InputError("is truncated: it ends before $EndElements. Copy or save it again.")
+    before, content = content[: header.start()], content[header.start() :]
+    content += b"\n" + before.replace(b"\r\n", b"\n") * (b"$PhysicalNames" in before)
+    return content if header[1] == b"1" else content.replace(b"\r\n", b"\n")
+
+
+@contextlib.contextmanager
+def _opened(copy: Path, name: str) -> Iterator[Any]:
+    try:
+        import gmsh
+    except (ImportError, OSError) as failure:
+        raise InputError(f"needs the gmsh package and its libraries, such as libGLU ({failure}).") from None
+    ours = not gmsh.isInitialized()
+    if ours:
+        with keeping_handlers():
+            gmsh.initialize(readConfigFiles=False, interruptible=False)
+        gmsh.option.setNumber("General.Terminal", 0)
+    gmsh.model.add("bigrid")
+    try:
+        try:
+            gmsh.merge(str(copy))
+            gmsh.model.mesh.unpartition()
+        except Exception as failure:  # Gmsh raises nothing narrower
+            raise InputError(
+                f"is damaged ({str(failure).replace(str(copy), name)}). Save it again from Gmsh."
+            ) from None
+        yield gmsh.model
+    finally:
+        gmsh.finalize() if ours else gmsh.model.remove()
+
+
+def _extracted(model: Any) -> RawMesh:
+    """Boundaries are the physical groups or, in a file without any, the curves or surfaces."""
+    tags, coordinates, _ = model.mesh.getNodes(returnParametricCoord=False)
+    order = np.argsort(tags)
+    raw, tags = RawMesh(3 if len(model.mesh.getElementTypes(3)) else 2, coordinates.reshape(-1, 3)[order]), tags[order]
+
+    def elements(dimension: int, entity: int) -> Iterator[tuple[np.ndarray, int]]:
+        for kind, _, nodes in zip(*model.mesh.getElements(dimension, entity), strict=True):
+            _, _, _, node_count, _, corners = model.mesh.getElementProperties(kind)
+            yield np.searchsorted(tags, nodes).reshape(-1, node_count), corners
+
+    for nodes, corners in elements(raw.dimension, -1):
+        raw.add_cells(nodes, corners)
+    side = raw.dimension - 1
+    groups = [
+        (model.getPhysicalName(side, tag), tag, model.getEntitiesForPhysicalGroup(side, tag))
+        for _, tag in model.getPhysicalGroups(side)
+    ]
+    for name, tag, entities in groups or [("", tag, [tag]) for _, tag in model.getEntities(side)]:
+        raw.groups += [
+            Group(name or str(tag), tag, nodes[:, :corners])
+            for entity in entities
+            for nodes, corners in elements(side, entity)
+        ]
+    return raw

@@ -1,0 +1,37 @@
+"""A mesh as a file has it. Corners are in the order that Gmsh, VTK, Exodus and Abaqus share."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+#: By dimension and corners, a positively oriented cell's sides, facing out, as Exodus numbers them.
+SIDES = {
+    (2, 3): [[0, 1], [1, 2], [2, 0]],
+    (2, 4): [[0, 1], [1, 2], [2, 3], [3, 0]],
+    (3, 4): [[0, 1, 3], [1, 2, 3], [0, 3, 2], [0, 2, 1]],
+    (3, 8): [[0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [0, 4, 7, 3], [0, 3, 2, 1], [4, 5, 6, 7]],
+}
+
+
+class Group(NamedTuple):
+    name: str
+    tag: int | None  # None: any that is free
+    members: np.ndarray  # (side, corner), or a list of nodes
+
+
+@dataclasses.dataclass
+class RawMesh:
+    dimension: int
+    coordinates: np.ndarray
+    cells: dict[int, list[np.ndarray]] = dataclasses.field(default_factory=dict)  # by their number of corners
+    groups: list[Group] = dataclasses.field(default_factory=list)
+    notes: set[str] = dataclasses.field(default_factory=set)
+
+    def add_cells(self, nodes: np.ndarray, corners: int) -> None:
+        if nodes.shape[1] > corners:
+            self.notes.add(
+                "has elements of a higher order; only their corners are used, so curved edges are straightened"
+            )
+        if len(nodes):
+            self.cells.setdefault(corners, []).append(nodes[:, :corners])

@@ -1,0 +1,99 @@
+"""Finds the cells that a rank needs among all ranks' cells, and brings only those.
+
+Boxes are arrays of (box, low or high, direction). The tree is Firedrake's R-tree: libsupermesh's own
+finder recurses without end once 256 boxes share a point.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from firedrake_rtree.firedrake_rtree import ffi, lib
+
+from .cells import Cells
+
+_BINS_PER_DIRECTION = 4
+
+
+def overlaps(queries: np.ndarray, boxes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The (query, box) pairs that touch, with each query's pairs together. Local to this rank."""
+    half = (queries[:, 1] - queries[:, 0]) / 2
+    if not half.any():
+        return _containing(queries[:, 0], boxes)
+    # The tree takes points, so widen the boxes instead, once for each class of similar queries.
+    classes = np.log2(half.max() / np.maximum(half.max(axis=1), 1e-9 * half.max())).astype(int)
+    pairs = []
+    for size in np.unique(classes):
+        chosen = np.flatnonzero(classes == size)
+        reach = half[chosen].max(axis=0) + 1e-14 * np.abs(queries[chosen]).max()
+        query, box = _containing(queries[chosen, 0] + half[chosen], boxes + [-reach, reach])
+        query = chosen[query]
+        touch = np.ones(len(query), dtype=bool)
+        for axis in range(boxes.shape[2]):
+            touch &= (queries[query, 0, axis] <= boxes[box, 1, axis]) & (boxes[box, 0, axis] <= queries[query, 1, axis])
+        pairs.append((query[touch], box[touch]))
+    return np.concatenate([query for query, _ in pairs]), np.concatenate([box for _, box in pairs])
+
+
+def overlaps_in_batches(
+    queries: np.ndarray, boxes: np.ndarray, batch: int
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Bounds the memory. Yields (query, index into `near`, `near`), where `near` numbers some boxes."""
+    sides = [np.ascontiguousarray(side.T) for side in (boxes[:, 0], boxes[:, 1])]
+    for start in range(0, len(queries), batch):
+        some = queries[start : start + batch]
+        low, high = some[:, 0].min(axis=0)[:, None], some[:, 1].max(axis=0)[:, None]
+        near = np.flatnonzero(((sides[0] <= high) & (sides[1] >= low)).all(axis=0))
+        query, box = overlaps(some, boxes[near])
+        yield query + start, box, near
+
+
+def bring(cells: Cells, queries: np.ndarray, margin: float, comm: Any) -> Cells:
+    """Every rank's cells whose boxes, widened by `margin`, may touch this rank's queries."""
+    if comm.size == 1:
+        return cells
+    outlines = comm.allgather(_outline(queries))
+    wanted_by = np.repeat(np.arange(comm.size), [len(outline) for outline in outlines])
+    cell, outline = overlaps(cells.boxes(margin), np.concatenate(outlines))
+    rank, cell = np.divmod(np.unique(wanted_by[outline] * len(cells) + cell), max(len(cells), 1))
+    sent = np.bincount(rank, minlength=comm.size)
+    received = np.empty_like(sent)
+    comm.Alltoall(sent, received)
+
+    def exchange(rows: np.ndarray) -> np.ndarray:
+        arrived = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
+        width = int(np.prod(rows.shape[1:]))
+        comm.Alltoallv([np.ascontiguousarray(rows[cell]), sent * width], [arrived, received * width])
+        return arrived
+
+    return cells.holding(exchange(cells.vertices), exchange(cells.unknowns))
+
+
+def _containing(points: np.ndarray, boxes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if not len(points) or not len(boxes):
+        return np.empty(0, dtype=int), np.empty(0, dtype=int)
+    low, high, flat = (ffi.from_buffer("double[]", np.ascontiguousarray(a)) for a in (boxes[:, 0], boxes[:, 1], points))
+    tree, found, starts = ffi.new("struct RTreeH **"), ffi.new("int64_t **"), ffi.new("size_t **")
+    numbers = ffi.from_buffer("int64_t[]", np.arange(len(boxes), dtype=np.int64))
+    if lib.rtree_bulk_load(tree, low, high, numbers, len(boxes), boxes.shape[2]) or lib.rtree_locate_all_at_points(
+        tree[0], flat, len(points), found, starts
+    ):
+        raise RuntimeError("the R-tree refused its input")
+    counts: np.ndarray = np.diff(np.frombuffer(ffi.buffer(starts[0], 8 * (len(points) + 1)), np.int64))
+    box = np.frombuffer(ffi.buffer(found[0], 8 * int(counts.sum())), np.int64).copy()
+    lib.rtree_free_ids(found[0], len(box))
+    lib.rtree_free_offsets(starts[0], len(points) + 1)
+    lib.rtree_free(tree[0])
+    return np.repeat(np.arange(len(points)), counts), box
+
+
+def _outline(boxes: np.ndarray) -> np.ndarray:
+    """A few boxes that cover many. One alone would cover far too much around a bent or split part."""
+    if not len(boxes):
+        return boxes
+    low, dimension = boxes[:, 0], boxes.shape[2]
+    scaled = (low - low.min(axis=0)) / np.maximum(np.ptp(low, axis=0), 1e-300) * _BINS_PER_DIRECTION
+    bins = np.minimum(scaled.astype(int), _BINS_PER_DIRECTION - 1) @ _BINS_PER_DIRECTION ** np.arange(dimension)
+    order = np.argsort(bins.astype(np.int8), kind="stable")
+    starts = np.flatnonzero(np.diff(bins[order], prepend=-1))
+    return np.stack([np.minimum.reduceat(low[order], starts), np.maximum.reduceat(boxes[order, 1], starts)], axis=1)

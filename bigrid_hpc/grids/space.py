@@ -1,0 +1,133 @@
+"""Unknowns on some cells of a grid, shared out among the ranks."""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from mpi4py.util.dtlib import from_numpy_dtype
+from petsc4py import PETSc
+
+from ..exchange import run_starts
+from .cells import Cells, Shape
+from .element import Lagrange
+
+_ENTRIES_AT_ONCE = 1 << 20
+_mpi_type = functools.cache(from_numpy_dtype)
+
+
+class Space:
+    """A local array has the `owned` unknowns, and then the ghosts: other ranks' unknowns, by global number."""
+
+    def __init__(
+        self,
+        geometry: Lagrange,
+        element: Lagrange,
+        shape: Shape,
+        vertices: np.ndarray,
+        cell_nodes: np.ndarray,
+        owned: int,
+        ghosts: np.ndarray,
+        comm: Any,
+    ) -> None:
+        self.geometry, self.element, self.shape, self.vertices, self.comm = geometry, element, shape, vertices, comm
+        self.cell_nodes = np.ascontiguousarray(cell_nodes, dtype=np.int32)
+        self.owned, self.ghosts, self.local = owned, ghosts, owned + len(ghosts)
+        self.dimension, self.degree = element.dimension, element.degree
+        self.starts = run_starts(owned, comm)
+        self.size = int(self.starts[-1])
+        if comm.size > 1:
+            owners = np.searchsorted(self.starts[1:-1], ghosts, side="right")
+            remote = np.column_stack([owners, ghosts - self.starts[owners]]).astype(PETSc.IntType)
+            self._forest = PETSc.SF().create(comm)
+            self._forest.setGraph(owned, None, remote.ravel())
+
+    def vector(self) -> PETSc.Vec:
+        return self.as_vector(np.zeros(self.owned))
+
+    def as_vector(self, values: np.ndarray) -> PETSc.Vec:
+        """Without a copy."""
+        return PETSc.Vec().createWithArray(values, (self.owned, self.size), comm=self.comm)
+
+    def fill(self, local: np.ndarray) -> np.ndarray:
+        """Bring the ghosts up to date."""
+        if self.comm.size > 1:
+            exchange = _mpi_type(local.dtype), local[: self.owned], local[self.owned :], MPI.REPLACE
+            self._forest.bcastBegin(*exchange)
+            self._forest.bcastEnd(*exchange)
+        return local
+
+    def collect(self, local: np.ndarray, how: Any = MPI.SUM) -> np.ndarray:
+        """Fold the ghosts into their owners, and return the owned part."""
+        if self.comm.size > 1:
+            exchange = _mpi_type(local.dtype), local[self.owned :], local[: self.owned], how
+            self._forest.reduceBegin(*exchange)
+            self._forest.reduceEnd(*exchange)
+        return local[: self.owned]
+
+    def with_ghosts(self, owned: np.ndarray) -> np.ndarray:
+        """To be read only: on one rank, it is no copy."""
+        if self.comm.size == 1:
+            return owned
+        local = np.empty(self.local, owned.dtype)
+        local[: self.owned] = owned
+        return self.fill(local)
+
+    @property
+    def numbering(self) -> np.ndarray:
+        """The global number of each local unknown."""
+        return np.concatenate([np.arange(*self.starts[self.comm.rank : self.comm.rank + 2]), self.ghosts])
+
+    def cells(self) -> Cells:
+        return Cells(self.geometry, self.element, self.vertices, self.numbering[self.cell_nodes])
+
+    def chunks(self) -> Iterator[slice]:
+        """Bounds the memory of work on all cells."""
+        length = max(1, _ENTRIES_AT_ONCE // self.cell_nodes.shape[1])
+        return (slice(start, start + length) for start in range(0, max(len(self.cell_nodes), 1), length))
+
+    def points(self) -> np.ndarray:
+        """Where the owned unknowns lie. On a periodic seam that is the low side, on any partition."""
+        basis, points = self.geometry.values(self.element.nodes).T, np.empty((self.owned, self.dimension))
+        for axis in range(self.dimension):
+            along = np.full(self.local, np.inf)
+            for some in self.chunks():
+                np.minimum.at(along, self.cell_nodes[some].ravel(), (self.vertices[some, :, axis] @ basis).ravel())
+            points[:, axis] = self.collect(along, MPI.MIN)
+        return points
+
+    @functools.cached_property
+    def cell_sizes(self) -> np.ndarray:
+        """The side of the square or cube that a cell of this size is cut from."""
+        return Cells(self.geometry, self.element, self.vertices, self.cell_nodes).sizes()
+
+    @functools.cached_property
+    def spacing(self) -> float:
+        """Collective. The mean cell size."""
+        totals = self.comm.allreduce(np.array([(self.cell_sizes**self.dimension).sum(), len(self.vertices)]))
+        return float(totals[0] / totals[1]) ** (1 / self.dimension) if totals[1] else math.inf
+
+    def lowered(self, element: Lagrange) -> tuple["Space", np.ndarray]:
+        """Collective. The same cells with an element whose nodes are among ours, and the owned unknowns that it keeps."""
+        space, kept = self._part(element, self.vertices, self.cell_nodes[:, self.element.nearest(element.nodes)])
+        space.cell_sizes = self.cell_sizes
+        return space, kept
+
+    def restricted(self, cells: np.ndarray) -> tuple["Space", np.ndarray]:
+        """Collective. The same for some of the cells."""
+        return self._part(self.element, self.vertices[cells], self.cell_nodes[cells])
+
+    def _part(self, element: Lagrange, vertices: np.ndarray, cell_nodes: np.ndarray) -> tuple["Space", np.ndarray]:
+        is_kept = np.zeros(self.local, dtype=np.int32 if self.comm.size > 1 else bool)
+        is_kept[cell_nodes] = 1
+        self.collect(is_kept, MPI.MAX)
+        kept, places = np.flatnonzero(is_kept), np.empty(self.local, np.int32)
+        places[kept] = np.arange(len(kept))
+        mine, ghosts = np.split(kept, [np.searchsorted(kept, self.owned)])
+        if self.comm.size > 1:
+            ghosts = self.fill(places + run_starts(len(mine), self.comm)[self.comm.rank])[ghosts]
+        return Space(
+            self.geometry, element, self.shape, vertices, places[cell_nodes], len(mine), ghosts, self.comm
+        ), mine

@@ -1,0 +1,66 @@
+"""Formulas as C expressions. Their parts without the unknown become arrays, which NumPy fills."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import sympy
+
+from ..case.functions import DEFINITIONS, translate
+from ..case.wells import U
+from ..model.equation import SQUARES
+from ..model.fields import SPACE
+
+
+class Coefficients:
+    """Collects the parts that vary in space or time, but not with u."""
+
+    def __init__(self) -> None:
+        self.formulas: list[sympy.Expr] = []
+
+    def as_c(self, expression: sympy.Expr) -> str:
+        """In the macro arguments u and s, at the point i."""
+        separated = self._separated(sympy.S(expression))
+        arrays = {f"c{k}": f"c{k}[{'i' if formula.has(*SPACE) else 0}]" for k, formula in enumerate(self.formulas)}
+        return translate(separated, {"u": "(u)", SQUARES.name: "(s)", **arrays}, _C)
+
+    def declarations(self) -> str:
+        return " ".join(f"const double *c{k} = coefficients[{k}];" for k in range(len(self.formulas)))
+
+    def _separated(self, node: sympy.Expr) -> sympy.Expr:
+        if not node.free_symbols - {U, SQUARES}:
+            return node
+        if not node.has(U, SQUARES):
+            if node not in self.formulas:
+                self.formulas.append(node)
+            return sympy.Symbol(f"c{self.formulas.index(node)}")
+        arguments = list(node.args)
+        if node.is_Add or node.is_Mul:
+            known = node.func(*(argument for argument in arguments if not argument.has(U, SQUARES)))
+            arguments = [known, *(argument for argument in arguments if argument.has(U, SQUARES))]
+        return node.func(*map(self._separated, arguments))
+
+
+def c_number(value: float) -> str:
+    return (
+        f"({value!r})" if math.isfinite(value) else {math.inf: "INFINITY", -math.inf: "(-INFINITY)"}.get(value, "NAN")
+    )
+
+
+def _c_call(name: str) -> Callable[..., str]:
+    return lambda *arguments: f"{name}({', '.join(arguments)})"
+
+
+_C: dict[str, Callable[..., Any]] = {name: _c_call(name) for name in DEFINITIONS}
+_C.update(
+    abs=_c_call("fabs"),
+    min=_c_call("fmin"),
+    max=_c_call("fmax"),
+    sign=lambda a: f"copysign(1.0, {a})",
+    less=lambda a, b: f"({a} < {b} ? 1.0 : 0.0)",
+    where=lambda condition, a, b: f"({condition} != 0.0 ? {a} : {b})",
+    number=c_number,
+    add=lambda a, b: f"({a} + {b})",
+    multiply=lambda a, b: f"({a} * {b})",
+    power=lambda base, exponent: f"{'__builtin_powi' if isinstance(exponent, int) else 'pow'}({base}, {exponent})",
+)

@@ -1,0 +1,213 @@
+"""A space's operators, applied cell by cell without a matrix.
+
+An array "at the points" has a value for each quadrature point of this rank. Where the points are the nodes, it is just
+the owned unknowns; otherwise it is laid out as (batch, point, lane), with cells of no weight in the last batch.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..grids.cells import adjugates, determinants, jacobians
+from ..grids.space import Space
+from ..native import Library
+from .reference import LANES, LOOK_AHEAD, ReferenceCell
+
+
+class CellLoop:
+    """Building it, and all methods but those named local, are collective."""
+
+    def __init__(self, space: Space, quadrature_degree: int | None) -> None:
+        self.space, self.comm, self.quadrature_degree = space, space.comm, quadrature_degree
+        self.reference = ReferenceCell.of(space.element, space.shape, quadrature_degree)
+        self.collocated = self.reference.collocated
+        self._libraries: dict[Any, Library] = {np.dtype(float): self.reference.library(float, self.comm)}
+        self._batches = -(-len(space.cell_nodes) // LANES)
+        self._layout = self._planned()
+        metrics, measures = zip(*(self._geometry(space.vertices[some]) for some in space.chunks()), strict=True)
+        self._metrics: dict[Any, np.ndarray] = {np.dtype(float): in_lanes(np.concatenate(metrics))}
+        #: |det J| by cell, and by point too where it varies.
+        self.measures = np.concatenate(measures)
+        self._form = np.zeros(1)
+
+    def prepare_single_precision(self) -> None:
+        if np.dtype(np.float32) in self._libraries:
+            return
+        self._libraries[np.dtype(np.float32)] = self.reference.library(np.float32, self.comm)
+        self._metrics[np.dtype(np.float32)] = self._metrics[np.dtype(float)].astype(np.float32)
+
+    @functools.cached_property
+    def weights(self) -> np.ndarray:
+        """At the points."""
+        return self.mass_diagonal if self.collocated else in_lanes(self.measures * self.reference.weights).ravel()
+
+    @functools.cached_property
+    def mass_diagonal(self) -> np.ndarray:
+        table = self.reference.weights[:, None] * self.reference.basis**2
+        return self._combination(in_lanes(self.measures), table if self.measures.shape[1] > 1 else table.sum(axis=0))
+
+    @functools.cached_property
+    def stiffness_diagonal(self) -> np.ndarray:
+        return self._combination(self._metrics[np.dtype(float)], self.reference.stiffness_diagonals)
+
+    @functools.cached_property
+    def points(self) -> np.ndarray:
+        """(point, direction)."""
+        if self.collocated:
+            return self.space.points()
+        positions = self.space.geometry.values(self.reference.points) @ self.space.vertices
+        return np.stack([self.by_point(positions[..., axis]) for axis in range(self.space.dimension)], axis=1)
+
+    def by_point(self, by_cell: np.ndarray) -> np.ndarray:
+        """Local. From (cell, quadrature point), or one column for all, where the points are not the nodes."""
+        return in_lanes(np.broadcast_to(by_cell, (len(by_cell), len(self.reference.points))), repeat_last=True).ravel()
+
+    def at_points(self, owned: np.ndarray) -> np.ndarray:
+        """To be read only."""
+        if self.collocated:
+            return owned
+        values = np.empty(self._batches * len(self.reference.points) * LANES, owned.dtype)
+        self._libraries[owned.dtype].call("interpolate", self._layout, self.space.with_ghosts(owned), values)
+        return values
+
+    def tested(self, values: np.ndarray) -> np.ndarray:
+        """The transpose of `at_points`: (values, φ), if they carry the weights."""
+        if self.collocated:
+            return values
+        result = np.zeros(self.space.local, values.dtype)
+        self._libraries[values.dtype].call("add_tested", self._layout, values, result)
+        return self.space.collect(result)
+
+    def diagonal_of(self, slopes: np.ndarray) -> np.ndarray:
+        """Of (slopes φ, φ)."""
+        return slopes if self.collocated else self._combination(slopes, self.reference.basis**2)
+
+    def add_product(self, owned: np.ndarray, result: np.ndarray, slopes: np.ndarray | None = None) -> float:
+        """result += a(x, φ) + (slopes x, φ). Returns this rank's part of the same with φ = x."""
+        form = 0.0
+        if self.collocated and slopes is not None:
+            term, slopes = slopes * owned, None
+            result += term
+            form = float(term @ owned)
+        local = result if self.comm.size == 1 else np.concatenate([result, np.zeros(len(self.space.ghosts))])
+        form += self.local_product(self.space.with_ghosts(owned), local, slopes)()
+        if local is not result:
+            result[:] = self.space.collect(local)
+        return form
+
+    def local_product(self, local: np.ndarray, result: np.ndarray, slopes: np.ndarray | None) -> Callable[[], float]:
+        """The cells' part of `add_product` on local arrays, bound to them for repeated use."""
+        arguments = self._layout, self._metrics[local.dtype], slopes, local, result, self._form
+        apply, form = self._libraries[local.dtype].bound("apply", *arguments), self._form
+        return lambda: (apply(), float(form[0]))[1]
+
+    def ranges(self, owned: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the largest nodal value of each cell."""
+        lows, highs = np.empty((2, self._batches * LANES))
+        self._libraries[owned.dtype].call("ranges", self._layout, self.space.with_ghosts(owned), lows, highs)
+        return lows[: len(self.measures)], highs[: len(self.measures)]
+
+    def cell_counts(self) -> np.ndarray:
+        """Local. How many of this rank's cells have each local unknown."""
+        counts, ones = np.zeros(self.space.local), in_lanes(np.ones((len(self.measures), 1)))
+        self.bound("add_combination", float)(1, ones, np.ones(self.space.cell_nodes.shape[1]), counts)
+        return counts
+
+    def cell_means(self, owned: np.ndarray) -> np.ndarray:
+        return self.space.with_ghosts(owned)[self.space.cell_nodes] @ self.reference.node_shares.astype(owned.dtype)
+
+    def mass_product(self, owned: np.ndarray) -> np.ndarray:
+        return self.tested(self.weights * self.at_points(owned))
+
+    def stiffness_product(self, owned: np.ndarray) -> np.ndarray:
+        result = np.zeros(len(owned))
+        self.add_product(owned, result)
+        return result
+
+    def norm(self, owned: np.ndarray) -> float:
+        """In L²."""
+        return self.comm.allreduce(float(self.weights @ self.at_points(owned) ** 2)) ** 0.5
+
+    def assembled(self, mass: Any, stiffness: Any = 1.0) -> PETSc.Mat:
+        """mass M + stiffness A, with one factor or one for each cell. For low multigrid levels, and on request."""
+        reference, space = self.reference, self.space
+        metrics = self._metrics[np.dtype(float)].transpose(0, 2, 1)
+        metrics = metrics.reshape(-1, metrics.shape[2])[: len(self.measures)]
+        masses = np.einsum("q,qi,qj->qij", reference.weights, reference.basis, reference.basis, optimize=True)
+        masses = masses.reshape(len(masses), -1) if self.measures.shape[1] > 1 else masses.sum(axis=0).reshape(1, -1)
+        entries = (metrics * np.reshape(stiffness, (-1, 1))) @ reference.stiffness_matrices
+        entries += (self.measures * np.reshape(mass, (-1, 1))) @ masses
+        numbers, width = space.numbering[space.cell_nodes].astype(PETSc.IntType), space.cell_nodes.shape[1]
+        matrix = PETSc.Mat().createAIJ(((space.owned, space.size),) * 2, comm=self.comm)
+        matrix.setPreallocationCOO(np.repeat(numbers, width), np.tile(numbers, width).ravel())
+        matrix.setValuesCOO(entries.ravel())
+        lean = matrix.copy()  # without the maps that would speed up a second assembly
+        matrix.destroy()
+        return lean
+
+    def bound(self, name: str, real: type, *arguments: Any) -> Callable[..., int]:
+        """One of cell_loop.c's loops over these cells."""
+        return self._libraries[np.dtype(real)].bound(name, self._layout, *arguments)
+
+    def _planned(self) -> np.ndarray:
+        """The C loop's `Layout`."""
+        library, starts = self._libraries[np.dtype(float)], np.zeros(self._batches + 1, np.int64)
+        nodes = in_lanes(self.space.cell_nodes, repeat_last=True)
+        library.call("plan", self._batches, nodes, starts, None, None)
+        moves, places = (
+            np.zeros((starts[-1] + LOOK_AHEAD, library.call("move_size")), np.uint8),
+            np.empty(starts[-1], np.uint16),
+        )
+        library.call("plan", self._batches, nodes, starts, moves, places)
+        self._pointed_at = starts, moves, places
+        return np.array([self._batches, self.space.local, *(part.ctypes.data for part in self._pointed_at)], np.int64)
+
+    def _combination(self, factors: np.ndarray, table: np.ndarray) -> np.ndarray:
+        result, table = np.zeros(self.space.local), np.ascontiguousarray(np.atleast_2d(table))
+        self._libraries[result.dtype].call("add_combination", self._layout, len(table), factors, table, result)
+        return self.space.collect(result)
+
+    def _geometry(self, vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By cell: the metric's entries, and |det J|."""
+        maps = jacobians(self.space.geometry, vertices, self.reference.metric_points)
+        rows, measures = adjugates(maps), np.abs(determinants(maps))
+        entries = [
+            sum(x * y for x, y in zip(rows[a], rows[b], strict=True)) / measures for a, b in self.reference.components
+        ]
+        return np.stack(entries, axis=2).reshape(len(vertices), measures.shape[1] * len(entries)), measures
+
+
+def in_lanes(by_cell: np.ndarray, repeat_last: bool = False) -> np.ndarray:
+    """From (cell, column) to (batch, column, lane). The last batch is filled up with zeros, or with the last cell."""
+    whole, rest = divmod(len(by_cell), LANES)
+    laid_out = np.zeros((whole + bool(rest), by_cell.shape[1], LANES), by_cell.dtype)
+    laid_out[:whole] = by_cell[: whole * LANES].reshape(whole, LANES, by_cell.shape[1]).transpose(0, 2, 1)
+    if rest:
+        laid_out[-1, :, :rest] = by_cell[whole * LANES :].T
+        laid_out[-1, :, rest:] = by_cell[-1, :, None] if repeat_last else 0
+    return laid_out
+
+
+def shell_matrix(rows: Space, columns: Space, context: Any) -> PETSc.Mat:
+    """A PETSc matrix whose products are the context's methods."""
+    matrix = PETSc.Mat().createPython(((rows.owned, rows.size), (columns.owned, columns.size)), context, comm=rows.comm)
+    matrix.setUp()
+    return matrix
+
+
+class Product:
+    """The context of a shell matrix, from functions of the owned values."""
+
+    def __init__(
+        self, forward: Callable[[np.ndarray], np.ndarray], transposed: Callable[[np.ndarray], np.ndarray] | None = None
+    ) -> None:
+        self._forward, self._transposed = forward, transposed or forward
+
+    def mult(self, _: PETSc.Mat, given: PETSc.Vec, result: PETSc.Vec) -> None:
+        result.array[:] = self._forward(given.array_r)
+
+    def multTranspose(self, _: PETSc.Mat, given: PETSc.Vec, result: PETSc.Vec) -> None:
+        result.array[:] = self._transposed(given.array_r)

@@ -1,0 +1,78 @@
+"""Counts the separate regions of the upper phase, across ranks and periodic seams."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
+
+from ..exchange import Delivery, distinct, largest_by, run_starts
+from ..grids.element import linear_subcells
+from .active import ActiveSet
+from .band import Band
+
+
+class RegionCount:
+    """Nodes above `level` are joined if they are corners of one linear subcell, or of one resting cell.
+
+    Each rank finds its own regions. Only the links between regions that share a node go to rank 0.
+    """
+
+    def __init__(self, active: ActiveSet, level: float) -> None:
+        self._active, self._level = active, level
+        self._resting: tuple[Any, Any] = None, None
+
+    def __call__(self, band: Band, u: np.ndarray, lows: np.ndarray, highs: np.ndarray) -> int:
+        """Collective. `lows` and `highs` are the ranges of u in the band's cells."""
+        element, is_above, comm = band.element, band.with_ghosts(u) > self._level, band.comm
+        crossed = band.cell_nodes[(lows <= self._level) & (highs > self._level)]
+        subcells = linear_subcells(element)
+        subcells = crossed[:, subcells].reshape(-1, subcells.shape[1])
+        subcells = np.where(is_above[subcells], subcells, -1)
+        subcells = np.where(subcells < 0, subcells.max(axis=1, keepdims=True), subcells)
+        # A cell that is wholly above meets the others at its corners, since they are above wherever they touch it.
+        groups = np.concatenate(
+            [subcells[subcells[:, 0] >= 0], band.cell_nodes[lows > self._level][:, element.corners]]
+        )
+        unknowns, regions, count = _regions(groups)
+        may_be_shared = np.zeros(band.local)
+        may_be_shared[band.owned :] = 1
+        band.collect(may_be_shared)[band.rim] = 1
+        shared = may_be_shared[unknowns] > 0
+        rest_nodes, rest_regions, rest_count = self._resting_regions()
+        nodes = np.concatenate([band.local_nodes[unknowns[shared]], rest_nodes])
+        starts = run_starts(count + rest_count, comm)
+        delivery = Delivery.by_key(nodes, comm)
+        met, places = distinct(delivery.send(nodes))
+        regions = delivery.send(np.concatenate([regions[shared], count + rest_regions]) + starts[comm.rank])
+        links = np.divmod(
+            distinct(regions * starts[-1] + largest_by(places, regions, len(met), 0)[places])[0], max(starts[-1], 1)
+        )
+        gathered = comm.gather(np.column_stack(links))
+        if comm.rank:
+            return comm.bcast(None)
+        linked, _, merged = _regions(np.concatenate(gathered))
+        return comm.bcast(int(starts[-1]) - len(linked) + merged)
+
+    def _resting_regions(self) -> tuple[np.ndarray, np.ndarray, int]:
+        """With only those nodes that a cell of another kind or rank may have too."""
+        active, grid = self._active, self._active.grid
+        if self._resting[0] is not active.resting_volumes:
+            cells = active.resting_cells()
+            cells = cells[active.values_of(active.labels[cells]) > self._level]
+            corners = grid.nodes(cells, grid.element.corners)
+            nodes, regions, count = _regions(corners)
+            places, missing = distinct(corners)[1], np.zeros(len(nodes), np.int64)
+            missing[places] = grid.valences(cells)[:, grid.element.corners]
+            is_open = missing > np.bincount(places.ravel(), minlength=len(nodes))
+            self._resting = active.resting_volumes, (nodes[is_open], regions[is_open], count)
+        return self._resting[1]
+
+
+def _regions(groups: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+    """For rows of keys that belong together: the distinct keys, the region of each, and the number of regions."""
+    keys, places = distinct(groups)
+    edges = np.repeat(places[:, 0], places.shape[1] - 1), places[:, 1:].ravel()
+    graph = scipy.sparse.coo_array((np.ones(len(edges[0]), bool), edges), (len(keys),) * 2)
+    count, regions = scipy.sparse.csgraph.connected_components(graph, directed=False) if len(keys) else (0, keys)
+    return keys, regions.astype(np.int64), int(count)

@@ -1,0 +1,97 @@
+"""Integrals of formulas in x, y, z, t, u and `grad_u_squared`, over the band and the resting cells."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import sympy
+
+from ..case.functions import evaluate
+from ..grids.cells import adjugates, determinants, jacobians
+from ..grids.element import quadrature
+from ..grids.grid import Grid
+from ..model.fields import SPACE, TIME, coordinates
+from .active import ActiveSet
+from .band import Band
+
+_POINTS_AT_ONCE = 1 << 15
+
+
+class Quadrature:
+    """A Gauss rule on any of a grid's cells. Its methods are local."""
+
+    def __init__(self, grid: Grid, degree: int) -> None:
+        self._grid = grid
+        self.points, self._weights = quadrature(grid.element.simplex, grid.dimension, degree)
+        self._corner_basis = grid.geometry.values(self.points)
+        self._metric_points = grid.shape.where_needed(self.points)
+
+    def parts(self, count: int) -> Iterator[slice]:
+        length = max(1, _POINTS_AT_ONCE // len(self.points))
+        return (slice(start, start + length) for start in range(0, count, length))
+
+    def by_cell(self, formula: sympy.Expr, vertices: np.ndarray, **variables: Any) -> np.ndarray:
+        weights = np.abs(determinants(self.maps(vertices))) * self._weights
+        if formula.has(*SPACE):
+            variables |= coordinates(self._corner_basis @ vertices)
+        return (weights * evaluate(formula, **variables)).sum(axis=1)
+
+    def maps(self, vertices: np.ndarray) -> np.ndarray:
+        return jacobians(self._grid.geometry, vertices, self._metric_points)
+
+
+class RestingIntegral:
+    """Collective. Only a formula in both space and time costs more than the cells that changed."""
+
+    def __init__(self, formula: sympy.Expr, active: ActiveSet, degree: int) -> None:
+        self._formula, self._active = formula.xreplace({sympy.Symbol("grad_u_squared"): 0}), active
+        self._rule = Quadrature(active.grid, degree)
+        self._labels, self._by_cell = np.full(active.grid.count * formula.has(*SPACE), -1, np.int32), np.empty(0)
+        self._known: tuple[Any, float] = (None, 0.0)
+
+    def __call__(self, time: float) -> float:
+        active, volumes = self._active, self._active.resting_volumes
+        if self._known[0] is volumes and not self._formula.has(TIME):
+            return self._known[1]
+        if not self._formula.has(*SPACE):
+            labels = np.flatnonzero(volumes)
+            total = float(volumes[labels] @ evaluate(self._formula, u=active.values_of(labels), t=time))
+        else:
+            total = active.grid.comm.allreduce(self._over_own_cells(time))
+        self._known = volumes, total
+        return total
+
+    def _over_own_cells(self, time: float) -> float:
+        active, resting = self._active, self._active.resting_cells()
+        self._by_cell.resize(len(self._labels), refcheck=False)
+        stale = resting if self._formula.has(TIME) else resting[self._labels[resting] != active.labels[resting]]
+        for cells in (stale[some] for some in self._rule.parts(len(stale))):
+            self._labels[cells] = active.labels[cells]
+            u = active.values_of(active.labels[cells])[:, None]
+            self._by_cell[cells] = self._rule.by_cell(self._formula, active.grid.vertices(cells), u=u, t=time)
+        return float(self._by_cell[resting].sum())
+
+
+class Integral:
+    """Collective. Over the whole domain, for a scalar field."""
+
+    def __init__(self, formula: sympy.Expr, active: ActiveSet) -> None:
+        degree, element = 2 * active.grid.degree + 2, active.grid.element
+        self._formula, self._rule = formula, Quadrature(active.grid, degree)
+        self._resting = RestingIntegral(formula, active, degree)
+        self._basis, self._gradients = element.values(self._rule.points).T, element.gradients(self._rule.points).T
+
+    def __call__(self, band: Band, u: np.ndarray, time: float) -> float:
+        local, total = band.with_ghosts(u), 0.0
+        for some in self._rule.parts(len(band.vertices)):
+            nodal, vertices = local[band.cell_nodes[some]], band.vertices[some]
+            variables = {"u": nodal @ self._basis, "t": time}
+            if self._formula.has(sympy.Symbol("grad_u_squared")):
+                maps, slopes = self._rule.maps(vertices), nodal @ self._gradients
+                columns = zip(*adjugates(maps), strict=True)
+                gradient = [
+                    sum(entry * slope for entry, slope in zip(column, slopes, strict=True)) for column in columns
+                ]
+                variables["grad_u_squared"] = sum(part**2 for part in gradient) / determinants(maps) ** 2
+            total += self._rule.by_cell(self._formula, vertices, **variables).sum()
+        return band.comm.allreduce(float(total)) + self._resting(time)

@@ -1,0 +1,105 @@
+/* The physics at the points.
+
+   Macros: DENSITY, FORCE, CURVATURE, MULTIPLIED and its SLOPE, of the value u and the sum of squares s; DRAG, the
+   nominal mobility over the local one; SOURCE. They read the point i of the arrays that COEFFICIENTS declares.
+   SECANT_COUNT, SECANT_POINTS and SECANT_WEIGHTS integrate along a step. With BOUNDED, F goes on as a parabola
+   outside LOWEST to HIGHEST. */
+#include <math.h>
+#include <stdint.h>
+
+#define INLINE static inline __attribute__((always_inline))
+#if BOUNDED
+#define WITHIN(u) ((u) < LOWEST ? LOWEST : (u) > HIGHEST ? HIGHEST : (u))
+#define BEYOND(u, term) ((u) == WITHIN(u) ? 0 : ((u) - WITHIN(u)) * (term))
+#else
+#define WITHIN(u) (u)
+#define BEYOND(u, term) 0
+#endif
+#define SLOPE_OF_FORCE(u, s) CURVATURE(WITHIN(u), s)
+#define WHOLE_FORCE(u, s) (FORCE(WITHIN(u), s) + BEYOND(u, SLOPE_OF_FORCE(u, s)))
+#define WHOLE_DENSITY(u, s) (DENSITY(WITHIN(u), s) + BEYOND(u, (FORCE(WITHIN(u), s) + WHOLE_FORCE(u, s)) / 2))
+
+typedef struct {
+  double inertia, tau, inertia_lag, tau_lag, strength, source, multiplier, constant, from, to;
+} Factors;
+
+static const double secant_points[] = SECANT_POINTS, secant_weights[] = SECANT_WEIGHTS;
+
+INLINE void residual_by(int samples, long count, const double *const *coefficients, Factors f, const double *weights,
+                        const double *old, const double *increment, const double *lag, const double *squares,
+                        const double *constant, double *restrict result, double *restrict slopes)
+{
+  COEFFICIENTS
+#pragma omp simd
+  for (long i = 0; i < count; i++) {
+    const double drag = DRAG, mass = f.inertia * drag + f.tau;
+    double value = mass * increment[i] - (f.inertia_lag * drag + f.tau_lag) * lag[i] - f.source * (SOURCE), slope = mass;
+#pragma GCC unroll 12
+    for (int k = 0; k < samples; k++) {
+      const double along = f.from + secant_points[k] * (f.to - f.from), share = samples > 1 ? secant_weights[k] : 1;
+      const double v = old[i] + along * increment[i];
+      value += share * (f.strength * WHOLE_FORCE(v, squares[i]) - f.multiplier * drag * MULTIPLIED(v, 0));
+      slope += share * along * (f.strength * SLOPE_OF_FORCE(v, squares[i]) - f.multiplier * drag * SLOPE(v, 0));
+    }
+    result[i] = weights[i] * value + f.constant * constant[i];
+    slopes[i] = weights[i] * slope;
+  }
+}
+
+/* The weighted terms without derivatives, with the force averaged from u + from d to u + to d; and their slopes in d. */
+void residual(long count, const double *const *coefficients, const Factors *f, const double *weights, const double *old,
+              const double *increment, const double *lag, const double *squares, const double *constant, double *result,
+              double *slopes)
+{
+  if (f->from == f->to)
+    residual_by(1, count, coefficients, *f, weights, old, increment, lag, squares, constant, result, slopes);
+  else
+    residual_by(SECANT_COUNT, count, coefficients, *f, weights, old, increment, lag, squares, constant, result, slopes);
+}
+
+/* What the multiplier multiplies, at u + along d and with the weights. */
+void multiplied(long count, const double *const *coefficients, const double *weights, const double *old,
+                const double *increment, double along, double *restrict result)
+{
+  COEFFICIENTS
+  for (long i = 0; i < count; i++) {
+    const double v = old[i] + along * increment[i];
+    result[i] = weights[i] * (DRAG) * MULTIPLIED(v, 0);
+  }
+}
+
+/* With v = u + d, the integrals of F(v), v, drag d² and (f(v) − f(u)) d. */
+void survey(long count, const double *const *coefficients, const double *weights, const double *old,
+            const double *increment, const double *old_squares, const double *squares, double *integrals)
+{
+  COEFFICIENTS
+  long double totals[4] = {0}; /* steps near a steady state change the energy in its last digits */
+  for (long first = 0; first < count; first += 512) {
+    double energy = 0, total = 0, size = 0, work = 0;
+    const long end = first + 512 < count ? first + 512 : count;
+#pragma omp simd reduction(+ : energy, total, size, work)
+    for (long i = first; i < end; i++) {
+      const double u = old[i], d = increment[i], v = u + d;
+      energy += weights[i] * WHOLE_DENSITY(v, squares[i]);
+      total += weights[i] * v;
+      size += weights[i] * (DRAG) * d * d;
+      work += weights[i] * d * (WHOLE_FORCE(v, squares[i]) - WHOLE_FORCE(u, old_squares[i]));
+    }
+    totals[0] += energy, totals[1] += total, totals[2] += size, totals[3] += work;
+  }
+  for (int k = 0; k < 4; k++) integrals[k] = totals[k];
+}
+
+/* At each point, Σ (u + along d)² over the points of its site. */
+void site_squares(long count, const int32_t *sites, const double *old, const double *increment, double along,
+                  double *restrict by_site, double *restrict squares)
+{
+  for (long i = 0; i < count; i++) by_site[sites[i]] += (old[i] + along * increment[i]) * (old[i] + along * increment[i]);
+  for (long i = 0; i < count; i++) squares[i] = by_site[sites[i]];
+}
+
+void coupling(long count, const double *weights, const double *old, const double *increment, double strength,
+              float *restrict result)
+{
+  for (long i = 0; i < count; i++) result[i] = sqrtf(strength * weights[i]) * (float)(old[i] + increment[i]);
+}

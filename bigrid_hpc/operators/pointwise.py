@@ -1,0 +1,160 @@
+"""A model's terms without derivatives, at a cell loop's points. Energy and residual share them, as the energy law needs."""
+
+import math
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy
+
+from ..case.functions import call
+from ..case.wells import U
+from ..exchange import distinct
+from ..model.equation import AllenCahn
+from ..model.fields import SPACE, TIME, values_at
+from ..native import Library, table
+from .c_formulas import Coefficients, c_number
+from .cell_loop import CellLoop
+
+#: The equation is divided by the mobility, so where that vanishes, this share of the nominal one stands in.
+_LEAST_MOBILITY = 1e-10
+
+
+class Factors(NamedTuple):
+    """Of (inertia drag + tau) d − (inertia_lag drag + tau_lag) lag + strength f − source s/M − multiplier drag w.
+
+    f and w are averaged from u + start d to u + end d. The `constant` multiplies a term that has its weights already.
+    """
+
+    inertia: float
+    tau: float
+    inertia_lag: float
+    tau_lag: float
+    strength: float
+    source: float
+    multiplier: float
+    constant: float
+    start: float
+    end: float
+
+
+class Kernel:
+    """A model's formulas, compiled once for all bands. Building it is collective."""
+
+    def __init__(self, model: AllenCahn, comm: Any) -> None:
+        self.model, terms, coefficients = model, model.pointwise, Coefficients()
+        self.coupling = terms.coupling
+        mobility = call("max", terms.mobility, _LEAST_MOBILITY * model.mobility)
+        formulas = {
+            "DENSITY(u, s)": terms.density,
+            "FORCE(u, s)": terms.force,
+            "CURVATURE(u, s)": terms.curvature,
+            "MULTIPLIED(u, s)": terms.multiplied,
+            "SLOPE(u, s)": terms.multiplied.diff(U),
+            "DRAG": model.mobility / mobility if terms.mobility.free_symbols else 1,
+            "SOURCE": terms.source / mobility,
+        }
+        macros = {name: f"({coefficients.as_c(formula)})" for name, formula in formulas.items()}
+        points, weights = model.potential.secant_rule()
+        lowest, highest = model.potential.smooth_range
+        macros |= {"SECANT_COUNT": str(len(points)), "SECANT_POINTS": table(points), "SECANT_WEIGHTS": table(weights)}
+        macros |= {
+            "BOUNDED": str(int(model.potential.is_singular)),
+            "LOWEST": c_number(lowest),
+            "HIGHEST": c_number(highest),
+        }
+        macros["COEFFICIENTS"] = coefficients.declarations()
+        self.library, self.coefficients = Library(Path(__file__).with_suffix(".c"), macros, comm), coefficients.formulas
+
+
+class Sites:
+    """For fields that are coupled: which points of a cell loop lie at the same place."""
+
+    def __init__(self, loop: CellLoop, nodes: np.ndarray, cell_numbers: np.ndarray) -> None:
+        """`nodes` are the grid's under the owned unknowns, and `cell_numbers` its cells under the pieces."""
+        if loop.collocated:
+            found, self.of_point = distinct(nodes)
+            self.count = len(found)
+        else:
+            (cells, places), width = distinct(cell_numbers), len(loop.reference.points)
+            self.count = len(cells) * width + 1  # the last is for the padding
+            sites = loop.by_point(places[:, None] * width + np.arange(width, dtype=np.int32))
+            self.of_point = np.where(loop.weights > 0, sites, np.int32(self.count - 1))
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.of_point, values, self.count)[self.of_point]
+
+
+class PointwiseTerms:
+    """All arrays are at the points, and all methods local once `move_to` has been called."""
+
+    def __init__(self, kernel: Kernel, loop: CellLoop, sites: Sites | None) -> None:
+        self.kernel, self.sites, self._loop, self._weights = kernel, sites, loop, loop.weights
+        self._time = math.nan
+        self._values = [np.empty(0)] * len(kernel.coefficients)
+
+    def move_to(self, time: float) -> None:
+        """Collective."""
+        if time != self._time:
+            for index, formula in enumerate(self.kernel.coefficients):
+                if math.isnan(self._time) or formula.has(TIME):
+                    self._values[index] = self._evaluated(formula, time)
+            self._addresses = np.array([values.ctypes.data for values in self._values], dtype=np.uintp)
+            self._time = time
+
+    def residual(
+        self,
+        factors: Factors,
+        old: np.ndarray,
+        increment: np.ndarray,
+        lag: np.ndarray,
+        constant: np.ndarray,
+        result: np.ndarray,
+        slopes: np.ndarray,
+    ) -> None:
+        given = (
+            np.array(factors),
+            self._weights,
+            old,
+            increment,
+            lag,
+            self.squares(old, increment, factors.end),
+            constant,
+        )
+        self._call("residual", *given, result, slopes)
+
+    def coupling(self, strength: float, old: np.ndarray, increment: np.ndarray, out: np.ndarray | None) -> np.ndarray:
+        """√(strength × weight) v, in the single precision that is enough for a Jacobian."""
+        out = np.empty(len(old), np.float32) if out is None else out
+        self.kernel.library.call("coupling", len(old), self._weights, old, increment, strength, out)
+        return out
+
+    def multiplied(self, old: np.ndarray, increment: np.ndarray, along: float) -> np.ndarray:
+        result = np.empty(len(old))
+        self._call("multiplied", self._weights, old, increment, float(along), result)
+        return result
+
+    def survey(self, old: np.ndarray, increment: np.ndarray) -> np.ndarray:
+        """This rank's part of the integrals of F(v), v, drag d² and (f(v) − f(u)) d."""
+        integrals, squares = np.zeros(4), [self.squares(old, increment, along) for along in (0.0, 1.0)]
+        self._call("survey", self._weights, old, increment, *squares, integrals)
+        return integrals
+
+    def squares(self, old: np.ndarray, increment: np.ndarray, along: float) -> np.ndarray:
+        """Σ (u + along d)² over the fields. A scalar model's formulas do not read it."""
+        if self.sites is None:
+            return old
+        squares, by_site = np.empty(len(old)), np.zeros(self.sites.count)
+        self.kernel.library.call("site_squares", len(old), self.sites.of_point, old, increment, along, by_site, squares)
+        return squares
+
+    def _call(self, name: str, *arguments: Any) -> None:
+        self.kernel.library.call(name, len(self._weights), self._addresses, *arguments)
+
+    def _evaluated(self, formula: sympy.Expr, time: float) -> np.ndarray:
+        if not formula.has(*SPACE):
+            return values_at(formula, np.zeros((1, 3)), time)
+        points = self._loop.points
+        return np.concatenate(
+            [values_at(formula, part, time) for part in np.array_split(points, 1 + len(points) // 16384)]
+        )

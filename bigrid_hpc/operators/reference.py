@@ -1,0 +1,96 @@
+"""An element with a quadrature rule: the tables of the cell loop, and the loop compiled for them."""
+
+import functools
+import itertools
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..grids.cells import Shape
+from ..grids.element import Lagrange, quadrature
+from ..machine import vector_lanes
+from ..native import Library, table
+
+LANES = vector_lanes()
+LOOK_AHEAD = 32
+
+
+class ReferenceCell:
+    """Without a `quadrature_degree`, a cube's Gauss–Lobatto nodes are its points, which makes the mass diagonal."""
+
+    def __init__(self, element: Lagrange, shape: Shape, quadrature_degree: int | None) -> None:
+        self.element, self.shape, self.collocated = element, shape, quadrature_degree is None
+        dimension = element.dimension
+        if quadrature_degree is None:
+            points, weights = quadrature(False, dimension, element.degree)
+            self.points, self.weights = element.nodes, weights @ element.values(points)
+        else:
+            self.points, self.weights = quadrature(element.simplex, dimension, quadrature_degree)
+        self.basis, self.gradients = element.values(self.points), element.gradients(self.points)
+        diagonal = self.weights @ self.basis**2
+        #: Positive weights of the nodes, which sum to 1.
+        self.node_shares = diagonal / diagonal.sum()
+        mixed = itertools.combinations(range(dimension), 2) if shape > Shape.ALIGNED else ()
+        #: The entries of the metric that are stored, and where.
+        self.components = [*((axis, axis) for axis in range(dimension)), *mixed]
+        self.metric_points = shape.where_needed(self.points)
+        self._libraries: dict[type, Library] = {}
+
+    @classmethod
+    @functools.cache
+    def of(cls, element: Lagrange, shape: Shape, quadrature_degree: int | None) -> "ReferenceCell":
+        return cls(element, shape, quadrature_degree)
+
+    def library(self, real: type, comm: Any) -> Library:
+        """Collective."""
+        if comm.allreduce(real not in self._libraries):
+            macros = {"REAL": "float" if real is np.float32 else "double", **self._macros()}
+            self._libraries[real] = Library(Path(__file__).with_name("cell_loop.c"), macros, comm)
+        return self._libraries[real]
+
+    @functools.cached_property
+    def stiffness_diagonals(self) -> np.ndarray:
+        """(metric entry, basis function): a cell's diagonal is its metric times this."""
+        return self._stiffness("qi,qi->qi")
+
+    @functools.cached_property
+    def stiffness_matrices(self) -> np.ndarray:
+        return self._stiffness("qi,qj->qij")
+
+    def _stiffness(self, product: str) -> np.ndarray:
+        terms = []
+        for a, b in self.components:
+            orders = {(a, b), (b, a)}
+            weighted = self.gradients * self.weights[:, None, None]
+            rule = product if self.shape == Shape.CURVED else product.replace("->q", "->")
+            term = sum(np.einsum(rule, weighted[..., i], self.gradients[..., j]) for i, j in orders)
+            terms.append(np.reshape(term, (len(self.metric_points), -1)))
+        return np.ascontiguousarray(np.stack(terms, axis=1).reshape(len(self.metric_points) * len(terms), -1))
+
+    def _macros(self) -> dict[str, Any]:
+        element, dimension = self.element, self.element.dimension
+        macros = {
+            "LANES": LANES,
+            "LOOK_AHEAD": LOOK_AHEAD,
+            "DIM": dimension,
+            "NODES": len(element.nodes),
+            "POINTS": len(self.points),
+            "WEIGHTS": table(self.weights),
+            "METRIC_POINTS": len(self.metric_points),
+            "COMPONENTS": len(self.components),
+            "COLLOCATED": int(self.collocated),
+        }
+        if element.simplex:
+            gradients = self.gradients.transpose(2, 0, 1).reshape(-1, len(element.nodes))
+            return {**macros, "BASIS": table(self.basis), "GRADIENTS": table(gradients)}
+        count = round(len(self.points) ** (1 / dimension))
+        points, weights = self.points[:count, -1:], self.weights.reshape(-1, count).sum(axis=0)
+        slopes = Lagrange(False, points).gradients(points)[..., 0]
+        return macros | {
+            "LINE_NODES": element.degree + 1,
+            "LINE_POINTS": count,
+            "LINE_BASIS": table(Lagrange(False, element.nodes[: element.degree + 1, -1:]).values(points)),
+            "LINE_SLOPES": table(slopes),
+            "LINE_STIFFNESS": table(slopes.T * weights @ slopes / weights[:, None]),
+        }

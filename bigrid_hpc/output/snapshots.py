@@ -1,0 +1,75 @@
+"""What goes into a field file: u, or the grains' numbers and their boundaries."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ..grids.element import Lagrange, linear_subcells
+from ..model.grains import GrainGrowth
+from ..operators.active import ActiveSet
+from ..operators.band import Band
+from ..simulation.census import leading_grains
+from ..simulation.state import State
+from .vtu import Patch, write_vtu
+
+_ENTRIES_AT_ONCE = 1 << 21
+
+
+def write_snapshot(path: Path, state: State, time: float) -> None:
+    """Collective."""
+    model, band, active = state.equation.model, state.band, state.active
+    if not isinstance(model, GrainGrowth):
+        resting = _resting_patches(active, lambda labels: [active.values_of(labels)[:, None]])
+        write_vtu(path, band.grid, [*field_patches(band, state.u), *resting], time, ["u"])
+        return
+    shown, local, nodes = model.shown_numbers, band.with_ghosts(state.u), band.local_nodes
+    subcells, edges = linear_subcells(band.element), np.append(band.cell_starts, len(band.fields))
+
+    def values(cells: slice) -> list[np.ndarray]:
+        fields, peaks, squares = leading_grains(band, local, edges[cells.start : cells.stop + 1])
+        strongest = np.take_along_axis(subcells[None], peaks[:, subcells].argmax(axis=2)[..., None], axis=2)[..., 0]
+        return [np.clip(2 * (1 - squares), 0, 1), shown[np.take_along_axis(fields, strongest, axis=1)]]
+
+    patches = [
+        Patch(
+            band.element,
+            functools.partial(band.vertices.take, firsts, 0),
+            nodes[band.cell_nodes[firsts]],
+            functools.partial(values, cells),
+        )
+        for cells in _slices(len(band.cell_starts), 4 * len(band.element.nodes))
+        for firsts in [band.cell_starts[cells]]
+    ]
+    resting = _resting_patches(active, lambda labels: [np.zeros((len(labels), 1)), shown[labels, None]])
+    write_vtu(path, band.grid, [*patches, *resting], time, ["boundaries"], ["grain"])
+
+
+def field_patches(band: Band, u: np.ndarray) -> list[Patch]:
+    """Collective."""
+    local = band.with_ghosts(u)
+    return [
+        Patch(
+            band.element,
+            lambda some=some: band.vertices[some],
+            band.cell_nodes[some],
+            lambda some=some: [local[band.cell_nodes[some]]],
+        )  # type: ignore[misc]
+        for some in _slices(len(band.fields), len(band.element.nodes))
+    ]
+
+
+def _resting_patches(active: ActiveSet, values: Callable[[np.ndarray], Sequence[np.ndarray]]) -> Iterator[Patch]:
+    grid, resting = active.grid, active.resting_cells()
+    corners = Lagrange.linear(grid.element.simplex, grid.dimension)
+    for cells in (resting[some] for some in _slices(len(resting), len(corners.nodes))):
+        nodes = grid.nodes(cells, grid.element.corners)
+        yield Patch(
+            corners, functools.partial(grid.vertices, cells), nodes, functools.partial(values, active.labels[cells])
+        )
+
+
+def _slices(count: int, width: int) -> Iterator[slice]:
+    length = max(1, _ENTRIES_AT_ONCE // width)
+    return (slice(start, start + length) for start in range(0, count, length))

@@ -1,0 +1,1 @@
+"""Figures and animations, drawn without a display or MPI."""

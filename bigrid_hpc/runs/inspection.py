@@ -1,0 +1,66 @@
+"""What a case would build, and what is wrong with it, without solving."""
+
+import warnings
+from typing import Any
+
+from ..case.schema import Case
+from ..errors import BigridWarning, InputError
+from ..grids.grid import Level
+from ..grids.pairs import plan_grids
+from ..schemes.base import scheme_class
+from ..simulation import memory
+from ..simulation.checks import warn_of_resolution, widest_cell
+from ..simulation.from_case import build_model
+from .measures import Measures
+from .run import started
+
+#: Larger cases are only planned, so that a check stays quick on a login node.
+_BUILT_UP_TO = 300_000
+_CELL_NAMES = {(2, True): "triangles", (2, False): "quadrilaterals", (3, True): "tetrahedra", (3, False): "hexahedra"}
+
+
+def inspect_case(case: Case, comm: Any) -> dict[str, str]:
+    grids = plan_grids(case, comm)
+    model = build_model(case, grids)
+    try:
+        memory.check_fits(case, grids, model, comm)
+    except InputError as refusal:  # the case may be meant for a larger machine
+        warnings.warn(f"`bigrid run` would refuse it here, since {refusal}", BigridWarning, stacklevel=1)
+    levels = {"fine": (grids.fine, grids.degree), "coarse": (grids.coarse, grids.coarse_degree)}
+    sizes = {name: level.estimated_unknowns(degree) for name, (level, degree) in levels.items()}
+    if is_built := max(sizes.values()) <= _BUILT_UP_TO:
+        stepper = started(case, grids, comm)
+        Measures(case, stepper)
+        model, share = stepper.model, stepper.state.band.piece_count / stepper.grid.cell_count
+        sizes = {name: level.grid(degree).size for name, (level, degree) in levels.items()}
+    else:
+        share = memory.active_share(case, grids, model)
+        if case.mesh.shape and grids.fine.spacing > widest_cell(model, grids.degree) * (1 + 1e-9):
+            warn_of_resolution(model, grids.degree, grids.fine.spacing)
+
+    def describe(name: str, level: Level, degree: int) -> str:
+        about = "" if is_built else "about "
+        cells = f"{level.cell_count:,} {_CELL_NAMES[level.dimension, level.simplex]} of size {level.spacing:.3g}"
+        return f"degree {degree} on {cells}, {about}{sizes[name]:,} unknowns"
+
+    time = case.time
+    steps = f"{time.end / time.step:.6g} steps of {time.step:g}" if time.step else f"tolerance {time.tolerance:g}"
+    report = {
+        "scheme": f"{time.scheme} to t = {time.end:g}, {steps}",
+        "fine grid": describe("fine", grids.fine, grids.degree),
+    }
+    if scheme_class(time.scheme).uses_coarse_grid:
+        link = "nested" if grids.nested else "through a supermesh"
+        report["coarse grid"] = f"{describe('coarse', grids.coarse, grids.coarse_degree)}, {link}"
+    report["boundaries"] = ", ".join(grids.fine.boundaries) or "none"
+    if case.grains.is_given:
+        report["grains"] = f"about {share:.2g} to a cell at the start"
+    else:
+        report["potential"] = "wells at {:.6g} and {:.6g}".format(*model.potential.wells)
+        report["active"] = f"about {share:.0%} of the cells at the start"
+    report["memory"] = f"about {memory.estimate(case, grids, share, comm.size) / 1e9:.2g} GB on {comm.size} rank(s)"
+    if not is_built:
+        report["not checked"] = (
+            "the initial field and its resolution, probes and the meshes' overlap, since the mesh is large"
+        )
+    return report

@@ -1,0 +1,67 @@
+"""A history row: the step's record, and the case's own error, integrals, probes and counts."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from ..case.schema import HISTORY_COLUMNS, Case
+from ..errors import InputError
+from ..operators.integrals import Integral
+from ..simulation.census import living
+from ..simulation.stepper import Stepper
+from ..transfer.interpolation import OutsideMesh
+from ..transfer.sampling import Probes
+
+_PROBE_REACH = 0.1  # cell sizes: a point on a curved wall lies just outside the polygon
+
+
+class Measures:
+    """A column that the case defines takes the place of ours of the same name."""
+
+    def __init__(self, case: Case, stepper: Stepper) -> None:
+        self._stepper, active, self._has_grains = stepper, stepper.state.active, case.grains.is_given
+        formulas = {"error": f"(u - ({case.model.exact}))^2"} if case.model.exact else {}
+        self._integrals = {
+            name: Integral(case.formula(text), active) for name, text in (formulas | case.output.integrals).items()
+        }
+        self._probe_names, self._regions = list(case.output.probes), None
+        if self._probe_names:
+            try:
+                self._probes = Probes(active, np.array(list(case.output.probes.values())), _PROBE_REACH)
+            except OutsideMesh as outside:
+                raise InputError(f"output.probes: the point {outside.point} lies outside the mesh. Move it.") from None
+        if case.output.particles:
+            from ..operators.components import RegionCount
+
+            self._regions = RegionCount(active, stepper.model.potential.middle)
+        self._frozen: float | None = None
+        counts = ["grains"] * self._has_grains + ["particles"] * case.output.particles
+        self.columns = list(dict.fromkeys([*HISTORY_COLUMNS, *self._integrals, *self._probe_names, "active", *counts]))
+
+    def row(self) -> dict[str, float]:
+        """Collective."""
+        stepper, state = self._stepper, self._stepper.state
+        low, high = stepper.model.potential.wells
+        row = dataclasses.asdict(stepper.record)
+        row["volume"] = (row["mean"] - low) / (high - low) * stepper.grid.volume
+        if self._has_grains:
+            row["grains"] = int(living(state).sum())
+            row["volume"] = (stepper.grid.volume - self._frozen_volume()) / max(row["grains"], 1)
+        if self._regions:
+            row["particles"] = self._regions(state.band, state.u, state.reading.lows, state.reading.highs)
+        row |= {name: integral(state.band, state.u, stepper.time) for name, integral in self._integrals.items()}
+        if "error" in row:
+            row["error"] = math.sqrt(abs(row["error"]))
+        if self._probe_names:
+            row |= dict(zip(self._probe_names, self._probes(state.band, state.u).tolist(), strict=True))
+        return {name: row[name] for name in self.columns}
+
+    def _frozen_volume(self) -> float:
+        """∫η of the pinning particles, which never changes."""
+        if self._frozen is None:
+            state, frozen = self._stepper.state, list(self._stepper.model.frozen_fields)
+            loop, values = state.equation.loop, state.u * np.isin(state.band.unknown_fields, frozen)
+            self._frozen = loop.comm.allreduce(float(loop.weights @ loop.at_points(values)))
+            self._frozen += float(state.active.resting_volumes[frozen].sum())
+        return self._frozen

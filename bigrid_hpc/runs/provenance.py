@@ -1,0 +1,110 @@
+"""What a run was started with, and whether another case may continue it."""
+
+import hashlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ..case.formula import VARIABLES, Scope
+from ..case.schema import Case
+from ..errors import InputError
+
+_FIXED_SECTIONS = ("model", "mesh", "coarse", "initial", "grains", "nucleation", "boundary", "contact_angle")
+_FIXED_KEYS = ("time.scheme", "time.stabilization")
+_FORMULAS = (
+    "model.potential",
+    "model.source",
+    "model.exact",
+    "model.mobility",
+    "initial.u",
+    "nucleation.rate",
+    "grains.shapes",
+    "boundary.",
+)
+#: What a record means by leaving a key out, where that is not None: it is older than the key.
+_BEFORE_THE_KEY = {
+    "mesh.quadrature": "gauss",
+    "model.conserve": False,
+    "grains.seed": 1,
+    "grains.particles": [],
+    "nucleation.seed": 1,
+    "nucleation.seeds": [],
+}
+_DISCRETISATION = ("cells", "spacing", "degree", "element", "quadrature")
+
+
+def provenance(case: Case) -> dict[str, Any]:
+    """Files count by their content, so that a run survives a move to another folder or machine."""
+    files = {"mesh.file": case.mesh.file, "coarse.file": case.coarse.file, "initial.image": case.initial.image}
+    files |= {
+        "grains.image": case.grains.image,
+        "grains.points": case.grains.points if isinstance(case.grains.points, str) else None,
+    }
+    return {"case": case.model_dump(), "files": {key: _digest(Path(path)) for key, path in files.items() if path}}
+
+
+def on_stored_grid(case: Case, old: Mapping[str, Any]) -> Case:
+    """A case that leaves its discretisation to us goes on with the one that wrote the run, whatever we choose now."""
+    stored = old.get("case", {}).get("mesh", {})
+    if not case.mesh.chosen or any(
+        stored.get(key) != getattr(case.mesh, key) for key in ("shape", "size", "radius", "radii")
+    ):
+        return case
+    kept = {key: stored.get(key, _BEFORE_THE_KEY.get(f"mesh.{key}")) for key in _DISCRETISATION}
+    return case.model_copy(update={"mesh": case.mesh.model_copy(update=kept)})
+
+
+def check_same_problem(old: Mapping[str, Any], new: Mapping[str, Any], folder: Path) -> None:
+    if "case" not in old:
+        raise InputError(f"the checkpoints in {folder} were not written for a case. Use initial.checkpoint instead.")
+    before, after = _physics(old), _physics(new)
+    for key in {**before, **after}:
+        (was, old_meaning), (now, new_meaning) = (side.get(key, (None, None)) for side in (before, after))
+        if old_meaning == new_meaning:
+            continue
+        if was != now:
+            change = f"{key} was {_shown(was)} and is now {_shown(now)}"
+        elif key in new["files"]:
+            change = f"the content of {key} has changed"
+        else:
+            parameters = old["case"]["parameters"]
+            names = [name for name, value in new["case"]["parameters"].items() if parameters.get(name) != value]
+            change = f"{', '.join(f'parameters.{name}' for name in names)} changed, and with it {key}"
+        raise InputError(
+            f"cannot resume {folder}: {change}. Restore it, or start a new run in another folder, "
+            "where initial.checkpoint can take over this field."
+        )
+
+
+def _physics(record: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
+    """By key, the value as written and its meaning."""
+    case = record["case"]
+    constants = {name: case["model"][name] for name in ("epsilon", "mobility")}
+    scope = Scope({**case["parameters"], **constants})
+    flat = {
+        f"{section}.{key}": value
+        for section in (*_FIXED_SECTIONS, "time")
+        for key, value in case.get(section, {}).items()
+    }
+    flat |= {key: value for key, value in _BEFORE_THE_KEY.items() if key not in flat}
+    physics = {}
+    for key, value in flat.items():
+        if key.startswith("time.") and key not in _FIXED_KEYS:
+            continue
+        meaning = record["files"].get(key, value)
+        if value is not None and key.startswith(_FORMULAS):
+            meaning = [scope.parse(text, VARIABLES) for text in (value if isinstance(value, list) else [value])]
+        physics[key] = value, bool(value) if key == "initial.checkpoint" else meaning
+    return physics
+
+
+def _shown(value: Any) -> str:
+    return "not set" if value is None else repr(value)
+
+
+def _digest(path: Path) -> str:
+    try:
+        with path.open("rb") as stream:
+            return hashlib.file_digest(stream, "sha256").hexdigest()
+    except OSError as failure:
+        raise InputError(f"{path} cannot be read: {failure.strerror}.") from None

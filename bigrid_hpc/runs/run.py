@@ -1,0 +1,203 @@
+"""A whole run of a case: from the folder's lock to the summary."""
+
+import contextlib
+import signal
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from ..case.reading import load_case
+from ..case.schema import Case
+from ..case.values import seconds
+from ..errors import BigridError, BigridWarning, InputError, OutputError, SolverError
+from ..grids.pairs import GridPair, plan_grids
+from ..output.summary import write_summary
+from ..parallel import on_root, together
+from ..signals import catching_signals, received_signal
+from ..simulation.from_case import build_model, build_start, build_stepper
+from ..simulation.initial import Sampled
+from ..simulation.memory import check_fits
+from ..simulation.stepper import Stepper
+from ..timing import seconds_by_phase
+from . import costs
+from .deadline import Deadline, slurm_seconds_left
+from .folder import RunFolder, newest_checkpoint
+from .provenance import check_same_problem, on_stored_grid, provenance
+from .recorder import Recorder
+
+
+def run(
+    case: Case | str | Path | Mapping[str, Any],
+    out: str | Path,
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    walltime: float | str | None = None,
+    comm: Any = None,
+    on_step: Callable[[dict[str, float]], None] | None = None,
+) -> dict[str, Any]:
+    """Do what `bigrid run` does, silently, and return the summary.
+
+    Its "status" is "finished", or "stopped" after a signal or at `walltime` (seconds, or text such as
+    "23:50:00"). `on_step` gets the history row of the starting state and of each step, on every rank.
+    """
+    comm = comm or MPI.COMM_WORLD
+    launched, phases_before = time.monotonic(), seconds_by_phase()
+    if resume and overwrite:
+        raise InputError("--resume and --overwrite exclude each other. Keep one.")
+    with together(comm):
+        checked = load_case(case)
+        limit = seconds(walltime) if isinstance(walltime, str) else walltime
+    deadline = Deadline(on_root(comm, slurm_seconds_left) if limit is None else limit)
+    folder = RunFolder(Path(out), comm)
+    with catching_signals(), _collecting_warnings() as notes, folder.locked():
+        stepper, last_step = _prepare(checked, folder, resume, overwrite, comm)
+        recorder = Recorder(checked, stepper, folder, last_step)
+        folder.prove_writable(stepper)
+        summary = {
+            "status": "running",
+            "reason": None,
+            **folder.provenance,
+            **costs.setting(stepper),
+            "warnings": notes,
+        }
+        summary["resumed_from_step"] = last_step if last_step >= 0 else None
+
+        def report(status: str, reason: str | None) -> None:
+            now = time.monotonic()
+            summary.update(status=status, reason=reason, last=recorder.row, work=stepper.work)
+            times = {"total": now - launched, "loop": now - looping, "per_step": deadline.mean_step}
+            summary.update(costs.sizes(stepper) | costs.spent(comm, phases_before), seconds=times)
+            on_root(comm, lambda: write_summary(folder.path, summary))
+
+        looping = time.monotonic()
+        folder.rewind(last_step)
+        report("running", None)
+        try:
+            recorder.open()
+            if last_step < 0:
+                recorder.record(with_field=True)
+            looping = time.monotonic()
+            report(*_loop(checked, stepper, recorder, deadline, on_step or (lambda row: None)))
+        except BigridError as failure:  # raised on all ranks alike
+            with contextlib.suppress(OutputError):
+                if isinstance(failure, SolverError) and checked.output.checkpoints:
+                    recorder.checkpoint()
+            with contextlib.suppress(OutputError):
+                report("failed", str(failure))
+            raise
+        except Exception as failure:  # perhaps on this rank alone, so nothing here may communicate
+            with contextlib.suppress(OutputError):
+                write_summary(folder.path, {**summary, "status": "failed", "reason": repr(failure)})
+            raise
+    return comm.bcast(summary)
+
+
+def started(case: Case, grids: GridPair, comm: Any) -> Stepper:
+    """At t = 0."""
+    stepper = build_stepper(case, grids)
+    stepper.begin(build_start(case, grids, stored_initial_field(case, comm)))
+    return stepper
+
+
+def planned(case: Case, comm: Any) -> GridPair:
+    """The grids of a case, if they fit."""
+    grids = plan_grids(case, comm)
+    check_fits(case, grids, build_model(case, grids), comm)
+    return grids
+
+
+def stored_initial_field(case: Case, comm: Any) -> Sampled | None:
+    if not case.initial.checkpoint:
+        return None
+    checkpoint = newest_checkpoint(Path(case.initial.checkpoint), comm)
+    if checkpoint is None:
+        raise InputError(f"initial.checkpoint: {case.initial.checkpoint} holds no checkpoint. Give a run's folder.")
+    return Sampled(checkpoint.field_at)
+
+
+def _prepare(case: Case, folder: RunFolder, resume: bool, overwrite: bool, comm: Any) -> tuple[Stepper, int]:
+    """The stepper and the step that it resumes from, or −1. Nothing in the folder has changed yet."""
+    checkpoint = folder.inspect(case, resume, overwrite)
+    case = on_stored_grid(case, checkpoint.header) if checkpoint else case
+    folder.provenance = on_root(comm, lambda: provenance(case))
+    if checkpoint is None:
+        return started(case, planned(case, comm), comm), -1
+    check_same_problem(checkpoint.header, folder.provenance, folder.path)
+    if (reached := checkpoint.header["state"]["record"]["time"]) > case.time.end:
+        raise InputError(f"time.end = {case.time.end:g}, but {folder.path} has reached t = {reached:g}. Raise it.")
+    stepper = build_stepper(case, plan_grids(case, comm))
+    checkpoint.restore(stepper)
+    return stepper, stepper.record.step
+
+
+def _loop(
+    case: Case, stepper: Stepper, recorder: Recorder, deadline: Deadline, on_step: Callable[[dict[str, float]], None]
+) -> tuple[str, str]:
+    """Returns the status and its reason."""
+
+    def completion() -> str | None:
+        if stepper.time >= case.time.end:
+            return "end time"
+        return "steady state" if case.time.steady and stepper.is_steady(case.time.steady, case.time.end) else None
+
+    first_step = stepper.record.step
+    on_step(recorder.row)
+    reason = completion()
+    while not reason:
+        began, stop = time.monotonic(), recorder.next_stop()
+        stepper.advance(stop)
+        reason = completion()
+        recorder.record(with_field=stepper.time == stop or reason is not None)
+        on_step(recorder.row)
+        if stepper.record.step == first_step + 1:  # deeper multigrid levels may only appear at longer steps
+            _warn_of_unused([name for name in stepper.unused_options if "mg_" not in name])
+        else:  # the first step also pays for set-up
+            deadline.note_step(time.monotonic() - began)
+        votes = np.array([received_signal(), deadline.is_near(), recorder.checkpoint_is_due()], dtype=np.int32)
+        stepper.grid.comm.Allreduce(MPI.IN_PLACE, votes, op=MPI.MAX)
+        if votes.any():
+            began = time.monotonic()
+            recorder.checkpoint()
+            deadline.longest_checkpoint = max(deadline.longest_checkpoint, time.monotonic() - began)
+        if votes[:2].any() and not reason:
+            return "stopped", signal.Signals(votes[0]).name if votes[0] else "wall time"
+    if case.output.checkpoints:
+        recorder.checkpoint()
+    if stepper.record.step > first_step:
+        _warn_of_unused([name for name in stepper.unused_options if "mg_" in name])
+    return "finished", reason
+
+
+def _warn_of_unused(options: list[str]) -> None:
+    if options:
+        warnings.warn(
+            f"PETSc has not used the option {', '.join(options)}. Check its spelling and its prefix: coarse_ "
+            "for the coarse SNES, fine_ for the fine KSP or a one-grid scheme's SNES, transfer_ for mass solves.",
+            BigridWarning,
+            stacklevel=1,
+        )
+
+
+@contextlib.contextmanager
+def _collecting_warnings() -> Iterator[list[str]]:
+    """Each of ours is shown once a run, and kept for the summary."""
+    notes: list[str] = []
+    show = warnings.showwarning
+
+    def collect(message: Warning | str, category: type[Warning], *place: Any) -> None:
+        if category is BigridWarning:
+            if str(message) in notes:
+                return
+            notes.append(str(message))
+        show(message, category, *place)
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("always", category=BigridWarning, append=True)
+        warnings.showwarning = collect  # type: ignore[assignment]
+        yield notes

@@ -1,0 +1,141 @@
+"""Follows the data that change in time, whatever the field does: their switches, their pulses, and their end."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import sympy
+from mpi4py import MPI
+
+from ..case.functions import evaluate
+from ..case.intervals import bounds
+from ..case.switches import conditions, first_flip
+from ..errors import SolverError
+from ..grids.grid import Grid
+from ..model.equation import AllenCahn
+from ..model.fields import SPACE, TIME, coordinates, is_function_of_time, values_at
+from ..operators.c_formulas import Coefficients
+from ..parallel import together
+from ..solvers.equation import BandEquation
+from .checks import warn
+
+#: Data are taken this much, relatively, before a step's end or after its start, and so on one side of a switch there.
+_SHADE = 3e-13
+_PARTS = 8
+#: A step may miss this share of the change between its ends.
+_CHORD_SHARE = 0.1
+
+
+class _Watched(NamedTuple):
+    formula: sympy.Expr
+    points: np.ndarray
+    absolute: float  # what may be missed regardless, in the formula's units
+    relative: float  # the same, as a share of its size
+
+
+class Forcing:
+    """All methods are collective."""
+
+    def __init__(self, model: AllenCahn, grid: Grid, tolerance: float, has_longest_step: bool) -> None:
+        self._model, self._grid, self._tolerance = model, grid, tolerance
+        medium = Coefficients()
+        for formula in (model.pointwise.density, model.mobility_field):
+            medium.as_c(formula)
+        self._medium = [formula for formula in medium.formulas if formula.has(TIME)]
+        self._sources = [model.source] if isinstance(model.source, sympy.Expr) and model.source.has(TIME) else []
+        data = [*model.boundary.values(), model.source]
+        formulas = [*self._medium, *(field for field in data if isinstance(field, sympy.Expr) and field.has(TIME))]
+        self._is_idle = not formulas
+        self._factors = list(
+            dict.fromkeys(part for formula in formulas if formula.has(*SPACE) for part in _in_time_alone(formula))
+        )
+        self._conditions = {formula: conditions(formula, TIME) for formula in formulas}
+        self._is_unknown = any(map(is_function_of_time, data))
+        if self._is_unknown and not has_longest_step:
+            warn(
+                "a source or boundary value is a function that cannot be examined, so a step may pass over a pulse "
+                "in it. Set max_step below the length of its shortest feature."
+            )
+
+    def shade(self, time: float) -> float:
+        return _SHADE * max(time, self._model.reaction_time)
+
+    def next_switch(self, equation: BandEquation, start: float, end: float) -> float:
+        """The first in (start, end], or infinity."""
+        if not any(self._conditions.values()):
+            return math.inf
+        searched = {(c, None): {} for found in self._conditions.values() for c in found if not c.has(*SPACE)}
+        for index, part in enumerate(equation.boundary.parts):  # each fixed unknown jumps when its own condition does
+            varying = (
+                [c for c in self._conditions.get(part.field, ()) if c.has(*SPACE)]
+                if isinstance(part.field, sympy.Expr)
+                else []
+            )
+            searched |= {(condition, index): coordinates(part.points) for condition in varying if len(part.points)}
+        flips = [first_flip(condition, "t", start, end, **points) for (condition, _), points in searched.items()]
+        return self._grid.comm.allreduce(min(flips, default=math.inf), op=MPI.MIN)
+
+    def is_missed(self, equation: BandEquation, start: float, end: float) -> bool:
+        """Whether some datum strays from the straight line between its values at the ends of a step."""
+        if self._is_idle:
+            return False
+        centres = equation.band.vertices.mean(axis=1)
+        watched = list(self._watched(equation, centres, self._tolerance * self._model.potential.amplitude, end - start))
+        return any([self._strays(item, start, end) for item in watched])
+
+    def is_over(self, equation: BandEquation, start: float, end: float, rate: float) -> bool:
+        """Whether the data change too little from now on to move u faster than `rate`."""
+        if self._is_idle or self._is_unknown:
+            return not self._is_unknown
+        time_scale, excess = self._model.reaction_time, False
+        for item in self._watched(equation, self._grid.boxes.mean(axis=1), rate * time_scale, time_scale):
+            low, high = bounds(item.formula, **coordinates(item.points), t=(start, end))
+            share = bool(item.relative) * rate * time_scale / self._model.potential.amplitude
+            allowed = item.absolute + share * np.minimum(np.abs(low), np.abs(high)).max(initial=0)
+            excess |= item.formula not in self._factors and bool((high - low > allowed).any())
+        return not self._grid.comm.allreduce(excess, op=MPI.LOR)
+
+    def check_mobility(self, equation: BandEquation, time: float) -> None:
+        if self._model.mobility_field.has(TIME):
+            with together(self._grid.comm):
+                if not (values_at(self._model.mobility_field, equation.band.vertices.mean(axis=1), time) >= 0).all():
+                    raise SolverError(
+                        f"at t = {time:.6g}, model.mobility is negative or not a number. Keep it at 0 or more."
+                    )
+
+    def _watched(
+        self, equation: BandEquation, centres: np.ndarray, error: float, duration: float
+    ) -> Iterator[_Watched]:
+        """`error` in u is what may come of it in the `duration`."""
+        share = 10 * self._tolerance
+        yield from (_Watched(formula, centres, error / duration, 0) for formula in self._sources)
+        yield from (_Watched(formula, centres, 0, share) for formula in self._medium)
+        # A spot may lie between the cells' centres, but the factor that pulses it cannot hide.
+        yield from (_Watched(formula, np.zeros((1, 3)), 1e-300, 10 * share) for formula in self._factors)
+        for part in equation.boundary.parts:
+            if isinstance(part.field, sympy.Expr) and part.field.has(TIME):
+                yield _Watched(part.field, part.points, error, 0)
+
+    def _strays(self, item: _Watched, start: float, end: float) -> bool:
+        variables, times = coordinates(item.points), np.linspace(start, end, _PARTS + 1)[:, None]
+        first, middle, last = evaluate(item.formula, **variables, t=times[:: _PARTS // 2])
+        scales = np.nan_to_num([np.abs(last - first).max(initial=0), np.abs([first, middle, last]).max(initial=0)])
+        self._grid.comm.Allreduce(MPI.IN_PLACE, scales, op=MPI.MAX)
+        allowed = item.absolute + _CHORD_SHARE * scales[0] + item.relative * scales[1]
+        floor, ceiling = np.minimum(first, last) - allowed, np.maximum(first, last) + allowed
+        low, high = bounds(item.formula, **variables, t=(start, end))
+        # Bounds are wider than the truth, the more so over a long range. Where they are unbounded, only samples tell.
+        suspects = np.flatnonzero((low < floor) | (high > ceiling))
+        low, high = bounds(item.formula, **coordinates(item.points[suspects]), t=(times[:-1], times[1:]))
+        beyond = ((low < floor[suspects]) & np.isfinite(low)) | ((high > ceiling[suspects]) & np.isfinite(high))
+        strays = beyond.any() or (np.abs(middle - (first + last) / 2) > allowed).any()
+        return self._grid.comm.allreduce(bool(strays), op=MPI.LOR)
+
+
+def _in_time_alone(formula: sympy.Expr) -> Iterator[sympy.Expr]:
+    if formula.has(*SPACE):
+        for argument in formula.args:
+            yield from _in_time_alone(argument)
+    elif formula.has(TIME) and formula.atoms(sympy.Function, sympy.Pow):
+        yield formula

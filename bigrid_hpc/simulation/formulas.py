@@ -1,0 +1,116 @@
+"""The formula in time that a step follows, and the estimate of its error, in amplitudes."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from ..schemes.base import BACKWARD_EULER, MIDPOINT, Scheme
+from ..solvers.equation import Terms
+from .past import MAX_ORDER
+from .state import State, Survey
+
+#: Beyond this Δt × decay rate, `midpoint` flips the increment's sign at each step instead of damping it.
+_RINGING = 4.0
+#: The error at one place, such as a vanishing domain, may be up to this many times that over all interfaces.
+#: It takes a large field to get that far: in a small one, events are rare enough to be followed closely.
+_LOCAL_ALLOWANCE = 100.0
+
+_SURPRISE = 3.0
+#: In tolerances: what a single Newton step may leave.
+_NEWTON_ALLOWANCE = 0.18
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    order: int
+    guess_order: int
+    terms: Terms
+    inertia_dt: float
+    lag: np.ndarray | None = None
+
+
+class OneStep:
+    """The scheme's own formula. A second-order one takes a backward Euler step instead where it would ring."""
+
+    kept_increments = 2
+
+    def __init__(self, scheme: Scheme) -> None:
+        self._scheme, self.is_damped = scheme, False
+
+    def plan(self, state: State, dt: float, order: int) -> Plan:
+        """Sets the state's increment to its first guess."""
+        order = min(1 if self.is_damped else self._scheme.order, len(state.past.lengths))
+        state.past.predict(dt, order, 1, state.increment, state.lag)
+        return Plan(order, order, BACKWARD_EULER if self.is_damped else MIDPOINT, dt)
+
+    def wants_repeat(self, state: State, survey: Survey, dt: float) -> bool:
+        if self.is_damped or not self._rings(state, survey, dt):
+            return False
+        self.is_damped = True
+        return True
+
+    def errors(self, state: State, survey: Survey, dt: float, plan: Plan) -> dict[int, float]:
+        """By Milne's device, from the guess's miss in the maximum norm."""
+        model, past, order = self._scheme.model, state.past, plan.order
+        miss = _misses(state, dt, [order])[1][0]
+        error = miss * dt / past.span(dt, order) * (dt / (2 * past.span(dt, 1)) if order == 2 else 1)
+        if self._scheme.order == 1:  # these delay the reaction or add inertia, which extrapolation cannot see
+            delay = dt * (model.mobility * self._scheme.tau + 0.5 / model.reaction_time)
+            error = max(error, delay * survey.change / model.potential.amplitude)
+        return {order: float(error)}
+
+    def accept(self, state: State, survey: Survey, dt: float) -> None:
+        self.is_damped = self._rings(state, survey, dt)
+
+    def _rings(self, state: State, survey: Survey, dt: float) -> bool:
+        """Under forcing, a smooth solution also has stiff increments; there, ringing must show itself."""
+        suspect = not self._scheme.model.is_forced or survey.reverses or not state.past.lengths
+        return self._scheme.order == 2 and suspect and survey.decay_rate * dt > _RINGING
+
+
+class Multistep:
+    """Backward difference formulas with variable steps, of order 1 to 4; of order 2 with fixed steps."""
+
+    is_damped = False
+
+    def __init__(self, is_adaptive: bool, tolerance: float) -> None:
+        self._tolerance = tolerance
+        self._is_adaptive, self.kept_increments = is_adaptive, MAX_ORDER if is_adaptive else 2
+
+    def plan(self, state: State, dt: float, order: int) -> Plan:
+        known = len(state.past.lengths)
+        degree = min(order, known) if self._is_adaptive else known
+        order = max(degree, 1) if self._is_adaptive else min(known + 1, 2)
+        inertia_dt = state.past.predict(dt, degree, order, state.increment, state.lag)
+        return Plan(degree if self._is_adaptive else order, degree, BACKWARD_EULER, inertia_dt, state.lag)
+
+    def wants_repeat(self, state: State, survey: Survey, dt: float) -> bool:
+        return False
+
+    def errors(self, state: State, survey: Survey, dt: float, plan: Plan) -> dict[int, float]:
+        """Of this step, and of the same step at the orders beside its own.
+
+        The norm is the mean over the interfaces, so that one small event does not hold back a whole field.
+        """
+        past, model = state.past, state.equation.model
+        width = model.epsilon * min(model.potential.width, 1e30)
+        orders = [order for order in range(plan.order - 1, plan.order + 2) if 1 <= order <= len(past.lengths)] or [0]
+        means, peaks, measure = _misses(state, dt, orders)
+        shares = np.array([max(dt / past.span(dt, order), 0.25 / (order + 1)) for order in orders])
+        # One Newton step leaves about miss² Δt/ε² in the interfaces' positions. Its root grows with Δt as the error does.
+        newton_share = math.sqrt(self._tolerance * dt / model.reaction_time / _NEWTON_ALLOWANCE)
+        # An event comes without warning, so it only fails a step once it is well past what shortens the next.
+        local = peaks * shares / np.clip(0.7 * math.sqrt(measure / width**state.band.dimension), 1, _LOCAL_ALLOWANCE)
+        local = np.minimum(local, np.maximum(self._tolerance, local / _SURPRISE))
+        return dict(zip(orders, np.maximum(means * np.maximum(shares, newton_share), local).tolist(), strict=True))
+
+    def accept(self, state: State, survey: Survey, dt: float) -> None:
+        pass
+
+
+def _misses(state: State, dt: float, degrees: list[int]) -> tuple[np.ndarray, np.ndarray, float]:
+    equation = state.equation
+    return state.past.misses(
+        dt, degrees, state.increment, state.v, equation.loop.mass_diagonal, equation.model.potential
+    )

@@ -1,0 +1,48 @@
+"""Gives a model the constants that depend on its field and its domain: the wells, and a typical mobility."""
+
+import math
+
+import numpy as np
+import sympy
+from mpi4py import MPI
+
+from ..case.intervals import bounds
+from ..errors import InputError
+from ..grids.grid import Grid
+from ..model.equation import AllenCahn
+from ..model.fields import TIME, coordinates, values_at
+from ..parallel import together
+
+_TIMES_SAMPLED = 17
+
+
+def located(model: AllenCahn, grid: Grid, span: tuple[float, float], horizon: float) -> AllenCahn:
+    """Collective. `span` is the range of the initial field."""
+    constants = [float(value) for value in model.boundary.values() if isinstance(value, sympy.Expr) and value.is_number]
+    span = min([span[0], *constants]), max([span[1], *constants])
+    model = model.for_field(span, grid.bounds.mean(axis=0), _largest_mobility(model, grid, horizon))
+    model.potential.check_usable(span)
+    if (model.conserve == "interface" or model.contact_angle) and not model.potential.profile_width:
+        key = "model.conserve" if model.conserve == "interface" else "[contact_angle]"
+        raise InputError(f"{key} needs a potential with a barrier between two wells. Remove it, or give model.wells.")
+    return model
+
+
+def _largest_mobility(model: AllenCahn, grid: Grid, horizon: float) -> float:
+    formula = model.mobility_field
+    if not formula.free_symbols:
+        return model.mobility
+    centres = grid.boxes.mean(axis=1)
+    with together(grid.comm):
+        first = values_at(formula, centres)
+        if not (is_fine := np.isfinite(first) & (first >= 0)).all():
+            raise InputError(
+                f"model.mobility is {first[~is_fine][0]:.3g} near {centres[~is_fine][0].tolist()}. Keep it at 0 or more."
+            )
+    later = [first]
+    if formula.has(TIME) and math.isfinite(horizon):
+        later += [values_at(formula, centres, time) for time in np.linspace(0, horizon, _TIMES_SAMPLED)]
+    elif formula.has(TIME):
+        later.append(bounds(formula, **coordinates(centres), t=(0, np.inf))[1])
+    largest = max(float(values[np.isfinite(values)].max(initial=0)) for values in later)
+    return float(f"{grid.comm.allreduce(largest, op=MPI.MAX):.6g}") or 1.0

@@ -1,0 +1,127 @@
+"""Seeds of the upper phase: listed, a number of them at random, or at a rate.
+
+Every rank draws the same seeds, from the random seed alone, so a resumed run needs no record of them.
+"""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import sympy
+
+from ..case.functions import evaluate
+from ..case.intervals import bounds
+from ..errors import InputError
+from ..grids.grid import Grid
+from ..model.fields import coordinates
+from ..transfer.sampling import contains, random_points
+from .tracking import BandTracker
+
+#: A seed's tail is cut this many widths beyond its radius.
+_REACH = 9.0
+#: A rate is drawn in slabs of time that double, from this length on, and are each cut into parts.
+_FIRST_SLAB, _PARTS = 2.0**-40, 8
+_MAX_CANDIDATES = 10**7
+
+
+@dataclasses.dataclass(frozen=True)
+class Seeds:
+    """`listed` has rows of (time, radius, coordinates). `rate` is per volume and time."""
+
+    radius: float = math.nan
+    listed: Sequence[Sequence[float]] = ()
+    count: int = 0
+    during: Sequence[float] = (0.0, 0.0)
+    rate: sympy.Expr | None = None
+    seed: int = 1
+
+
+class Nucleation:
+    """All methods are collective."""
+
+    def __init__(self, seeds: Seeds, grid: Grid) -> None:
+        self._given, self._grid = seeds, grid
+        if any(len(row) != 2 + grid.dimension for row in seeds.listed):
+            raise InputError(f"nucleation.seeds: each place needs {grid.dimension} coordinates.")
+        listed = np.array(seeds.listed, dtype=float).reshape(-1, 2 + grid.dimension)
+        if len(listed) and not (inside := contains(grid, listed[:, 2:], reach=0.5)).all():
+            raise InputError(
+                f"nucleation.seeds: the place {listed[~inside][0, 2:].tolist()} lies outside the mesh. Move it."
+            )
+        generator = np.random.default_rng([seeds.seed, 0])
+        times = generator.uniform(*seeds.during, seeds.count)
+        drawn = np.column_stack(
+            [times, np.full(seeds.count, seeds.radius), random_points(grid, seeds.count, generator)]
+        )
+        self._seeds, self._slabs, self._drawn_until = np.concatenate([listed, drawn]), itertools.count(), 0.0
+
+    def next_time(self, time: float, sight: float) -> float:
+        """Of the first seed after `time`. It may be infinity if there is none up to `sight`."""
+        while (
+            self._given.rate is not None
+            and self._drawn_until < sight
+            and not self._first_after(time) <= self._drawn_until
+        ):
+            self._draw_slab(self._given.rate)
+        first = self._first_after(time)
+        return first if self._given.rate is None or first <= self._drawn_until else math.inf
+
+    def plant(self, tracker: BandTracker, time: float) -> bool:
+        """Adds the seeds of this very time to the field, up to the upper well. Returns whether there were any."""
+        due = self._seeds[self._seeds[:, 0] == time]
+        if not len(due):
+            return False
+        state = tracker.state
+        model = state.equation.model
+        (low, high), width = model.potential.wells, math.sqrt(2) * model.epsilon * (model.potential.profile_width or 1)
+        near = [
+            tracker.restless.cells_where(functools.partial(self._is_near, seed[2:], seed[1] + _REACH * width))
+            for seed in due
+        ]
+        tracker.wake(np.concatenate(near), time)
+        points, added = state.band.points(), np.zeros(state.band.owned)
+        for seed in due:
+            distances = np.linalg.norm(self._gaps(points - seed[2:]), axis=1)
+            added += (high - low) / 2 * (1 - np.tanh((distances - seed[1]) / width))
+        added[state.equation.fixed] = 0
+        state.u[:] = np.minimum(state.u + added, np.maximum(state.u, high))
+        return True
+
+    def _first_after(self, time: float) -> float:
+        return float(self._seeds[self._seeds[:, 0] > time, 0].min(initial=np.inf))
+
+    def _gaps(self, offsets: np.ndarray) -> np.ndarray:
+        """To the nearest periodic image."""
+        periods = self._grid.periods
+        return np.abs(offsets - periods * np.rint(offsets / np.where(periods, periods, np.inf)))
+
+    def _is_near(self, centre: np.ndarray, reach: float, boxes: np.ndarray) -> np.ndarray:
+        gaps = self._gaps(boxes.mean(axis=1) - centre) - (boxes[:, 1] - boxes[:, 0]) / 2
+        return np.linalg.norm(np.maximum(gaps, 0), axis=1) < reach
+
+    def _draw_slab(self, rate: sympy.Expr) -> None:
+        """A Poisson process at a bound of the rate in each of some boxes, thinned to the rate itself."""
+        index, grid = next(self._slabs), self._grid
+        octave, part = divmod(index, _PARTS)
+        start, end = self._drawn_until, _FIRST_SLAB * 2**octave * (1 + (part + 1) / _PARTS)
+        generator, sides = np.random.default_rng([self._given.seed, 1, index]), (grid.bounds[1] - grid.bounds[0]) / 8
+        lows = grid.bounds[0] + np.indices([8] * grid.dimension).reshape(grid.dimension, -1).T * sides
+        ranges = {name: (low, low + side) for name, low, side in zip("xyz", lows.T, sides, strict=False)}
+        ceilings = np.maximum(bounds(rate, **{"z": 0.0, **ranges}, t=(start, end))[1], 0)
+        expected = ceilings * sides.prod() * (end - start)
+        if not expected.sum() < _MAX_CANDIDATES:
+            raise InputError(
+                f"nucleation.rate is unbounded near t = {start:.3g}, or gives over {_MAX_CANDIDATES:.0e} seeds. Cap it with min()."
+            )
+        boxes = np.repeat(np.arange(len(lows)), generator.poisson(expected))
+        times, places = (
+            generator.uniform(start, end, len(boxes)),
+            lows[boxes] + generator.random((len(boxes), grid.dimension)) * sides,
+        )
+        kept = generator.random(len(boxes)) * ceilings[boxes] < evaluate(rate, **coordinates(places), t=times)
+        drawn = np.column_stack([times, np.full(len(boxes), self._given.radius), places])[kept]
+        self._seeds = np.concatenate([self._seeds, drawn[contains(grid, drawn[:, 2:])] if len(drawn) else drawn])
+        self._drawn_until = end

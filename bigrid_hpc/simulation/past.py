@@ -1,0 +1,91 @@
+"""The last few increments, which give a step its first guess, its multistep formula and its error estimate."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from ..model.potential import Potential
+from ..native import Library, aligned_zeros
+
+MAX_ORDER = 4
+
+
+class PastSteps:
+    """Increments and their lengths, newest first. The level before increment j is u − d_0 − … − d_j."""
+
+    def __init__(self, kept: int, comm: Any) -> None:
+        self._kept, self._comm = kept, comm
+        self.library = Library(Path(__file__).with_suffix(".c"), {"KEPT": MAX_ORDER}, comm)
+        self.increments: list[np.ndarray] = []
+        self.lengths: list[float] = []
+
+    def forget(self) -> None:
+        self.increments, self.lengths = [], []
+
+    def remember(self, increment: np.ndarray, dt: float, is_sliver: bool) -> np.ndarray:
+        """Takes the array over, and returns a free one."""
+        if is_sliver and self.lengths and dt < self.lengths[0] / 10:
+            # A sliver that lands on a time says little about the rate, so it joins the step before.
+            self.increments[0] += increment
+            self.lengths[0] += dt
+            return increment
+        self.increments.insert(0, increment)
+        self.lengths = [dt, *self.lengths[: self._kept - 1]]
+        return self.increments.pop() if len(self.increments) > self._kept else aligned_zeros(len(increment))
+
+    def predict(self, dt: float, degree: int, order: int, guess: np.ndarray, lag: np.ndarray) -> float:
+        """Sets the increment's `guess` by a polynomial of this degree, and the `lag` of the backward difference
+        formula of this order, u_t = (d − lag)/h. Returns h."""
+        spans = self._spans(dt)[:order]
+        length = 1 / sum(1 / span for span in spans)
+        # The formula's polynomial is that of degree order − 1 through the old levels, bent to pass through v.
+        values, slopes = self._extrapolation(dt, order - 1)
+        weights = np.array([self._extrapolation(dt, degree)[0], values - length * slopes])
+        self.library.call("combine", len(guess), self._addresses(guess), weights, guess, lag)
+        return length
+
+    def misses(
+        self,
+        dt: float,
+        degrees: Sequence[int],
+        increment: np.ndarray,
+        field: np.ndarray,
+        mass: np.ndarray,
+        potential: Potential,
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """Collective. How far up to three extrapolations fell from the increment, in amplitudes: the mean
+        over the interfaces, and the peak. Also the interfaces' measure."""
+        weights = np.array([self._extrapolation(dt, degree)[0] for degree in [*degrees, *degrees, *degrees][:3]])
+        sums, peaks, scale = np.zeros(4), np.zeros(3), 1 / potential.amplitude
+        given = self._addresses(increment), weights, increment, field, mass, float(potential.middle), float(scale)
+        self.library.call("misses", len(increment), *given, sums, peaks)
+        self._comm.Allreduce(MPI.IN_PLACE, sums)
+        self._comm.Allreduce(MPI.IN_PLACE, peaks, op=MPI.MAX)
+        means = np.minimum(sums[:3], peaks * sums[3]) / sums[3] if sums[3] else peaks
+        return scale * means[: len(degrees)], scale * peaks[: len(degrees)], float(sums[3])
+
+    def span(self, dt: float, degree: int) -> float:
+        """From the oldest level of an extrapolation to the end of the step."""
+        return self._spans(dt)[degree]
+
+    def _spans(self, dt: float) -> list[float]:
+        return [dt + sum(self.lengths[:age]) for age in range(len(self.lengths) + 1)]
+
+    def _extrapolation(self, dt: float, degree: int) -> tuple[np.ndarray, np.ndarray]:
+        """The weights of the increments in the polynomial's rise over the step, and in its slope at the end."""
+        spans, values, slopes = self._spans(dt)[: degree + 1], np.zeros(MAX_ORDER), np.zeros(MAX_ORDER)
+        for level in range(1, degree + 1):
+            others = spans[:level] + spans[level + 1 :]
+            lagrange = math.prod(span / (span - spans[level]) for span in others)
+            values[:level] -= lagrange
+            slopes[:level] -= lagrange * sum(1 / span for span in others)
+        return values, slopes
+
+    def _addresses(self, like: np.ndarray) -> np.ndarray:
+        self._stand_in = self.increments[0] if self.increments else np.zeros(len(like))
+        arrays = [*self.increments, *[self._stand_in] * MAX_ORDER][:MAX_ORDER]
+        return np.array([array.ctypes.data for array in arrays], dtype=np.uintp)

@@ -1,0 +1,148 @@
+"""The initial state of a polycrystal: a structure's grains, less any pinning particles."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import sympy
+from mpi4py import MPI
+
+from ..errors import InputError
+from ..grids.grid import Grid
+from ..model.equation import AllenCahn
+from ..model.grains import PARTICLES, GrainGrowth
+from ..operators.active import ActiveSet
+from ..operators.band import Band
+from ..parallel import together
+from ..structures.pixels import LabelledGrains
+from ..structures.shapes import FormulaGrains, Particles, Structure
+from ..structures.tables import read_points
+from ..structures.voronoi import VoronoiGrains
+from ..transfer.sampling import random_points
+
+#: In units of ε. Smaller grains are all boundary.
+_LEAST_DIAMETER = 6.0
+_POINTS_AT_ONCE = 1 << 21
+
+
+@dataclasses.dataclass(frozen=True)
+class GrainSettings:
+    count: int | None = None
+    seed: int = 1
+    points: Sequence[Sequence[float]] | str | None = None
+    image: str | None = None
+    shapes: Sequence[sympy.Expr] | None = None
+    particles: Sequence[int] = ()
+    particle_fraction: float | None = None
+    particle_radius: float | None = None
+
+
+def mean_diameter(volume: float, count: int, dimension: int) -> float:
+    return (volume / count / (math.pi / 4 if dimension == 2 else math.pi / 6)) ** (1 / dimension)
+
+
+class Polycrystal:
+    def __init__(self, settings: GrainSettings) -> None:
+        self._settings = settings
+
+    def survey(self, model: AllenCahn, grid: Grid) -> tuple[AllenCahn, tuple[float, float]]:
+        assert isinstance(model, GrainGrowth)
+        given, self._particles = self._settings, None
+        self._structure = self._built(grid, model.epsilon)
+        numbers = self._structure.numbers
+        if stray := sorted(set(given.particles) - set(numbers.tolist())):
+            raise InputError(
+                f"grains.particles: there is no grain {stray[0]}. Their numbers run from {numbers[0]} to {numbers[-1]}."
+            )
+        if given.particle_fraction and given.particle_radius:
+            generator = np.random.default_rng([given.seed, 1])
+            self._particles = Particles(given.particle_fraction, given.particle_radius, grid, model.epsilon, generator)
+        return model.with_grains(numbers, (np.searchsorted(numbers, given.particles) + 1).tolist()), (0.0, 1.0)
+
+    def hot_pieces(self, active: ActiveSet) -> tuple[np.ndarray, np.ndarray]:
+        grid, structure = active.grid, self._structure
+        radius = grid.comm.allreduce(np.linalg.norm(np.diff(grid.boxes, axis=1), axis=2).max(initial=0) / 2, op=MPI.MAX)
+        corners = grid.element.nodes[grid.element.corners]
+        reference = grid.element.nodes if structure.samples_every_node else np.vstack([corners, corners.mean(axis=0)])
+        with together(grid.comm):
+            centres = grid.boxes.mean(axis=1)
+            cells, fields = structure.candidates(centres, radius)
+            if self._particles:
+                near = self._particles.reach(centres, radius)
+                cells, fields = np.concatenate([cells, near]), np.concatenate([fields, np.full(len(near), PARTICLES)])
+            order = np.argsort(fields, kind="stable")
+            cells, fields, wells = cells[order], fields[order], np.empty(len(cells), np.int64)
+            for some in _slices(len(cells), len(reference)):
+                points = grid.tidied(grid.geometry.values(reference) @ grid.vertices(cells[some])).reshape(
+                    -1, grid.dimension
+                )
+                values = self._values(points, np.repeat(fields[some], len(reference))).reshape(-1, len(reference))
+                wells[some] = active.classify(values.min(axis=1), values.max(axis=1))[0]
+            active.labels[cells[wells == 1]] = fields[wells == 1]
+            fillers, hot = (np.bincount(cells[chosen], minlength=grid.count) for chosen in (wells == 1, wells < 0))
+            for is_wrong, fault in ((fillers + hot == 0, "no grain covers"), (fillers > 1, "several grains cover")):
+                if is_wrong.any():
+                    place = [float(f"{along:.4g}") for along in centres[is_wrong][0]]
+                    raise InputError(
+                        f"grains.shapes: {fault} the point {place}. Make them fill the domain once; the last may be 1 less the others."
+                    )
+        return cells[wells < 0], fields[wells < 0]
+
+    def on(self, band: Band) -> np.ndarray:
+        points, fields, values = band.tidy_points(), band.unknown_fields, np.empty(band.owned)
+        order = np.argsort(fields, kind="stable")
+        with together(band.comm):
+            for some in (order[part] for part in _slices(band.owned, 1)):
+                values[some] = self._values(points[some], fields[some])
+        return values
+
+    def _values(self, points: np.ndarray, fields: np.ndarray) -> np.ndarray:
+        if self._particles is None:
+            return self._structure.values(points, fields)
+        values, is_grain = self._particles.values(points), fields != PARTICLES
+        values[is_grain] = (1 - values[is_grain]) * self._structure.values(points[is_grain], fields[is_grain])
+        return values
+
+    def _built(self, grid: Grid, epsilon: float) -> Structure:
+        given = self._settings
+        if given.shapes:
+            return FormulaGrains(given.shapes)
+        if given.count:
+            _check_size(given.count, grid, epsilon)
+            return VoronoiGrains(
+                random_points(grid, given.count, np.random.default_rng([given.seed, 0])), grid, epsilon
+            )
+        with together(grid.comm):
+            if given.image:
+                structure = LabelledGrains(Path(given.image), grid, epsilon)
+            else:
+                centres = self._centres(grid)
+        _check_size(len(structure.numbers) if given.image else len(centres), grid, epsilon)
+        return structure if given.image else VoronoiGrains(centres, grid, epsilon)
+
+    def _centres(self, grid: Grid) -> np.ndarray:
+        given = self._settings.points or []
+        if not isinstance(given, str) and any(len(point) != grid.dimension for point in given):
+            raise InputError(f"grains.points: each centre needs {grid.dimension} coordinates.")
+        centres = read_points(Path(given), grid.dimension) if isinstance(given, str) else np.array(given, dtype=float)
+        (low, high), slack = grid.bounds, np.ptp(grid.bounds, axis=0).max()
+        if (is_far := ((centres < low - slack) | (centres > high + slack)).any(axis=1)).any():
+            raise InputError(
+                f"grains.points: centre {is_far.argmax() + 1}, {centres[is_far][0].tolist()}, lies far outside the mesh, which "
+                f"spans {low.tolist()} to {high.tolist()}. Give both in the same units."
+            )
+        return centres
+
+
+def _check_size(count: int, grid: Grid, epsilon: float) -> None:
+    if (diameter := mean_diameter(grid.volume, count, grid.dimension)) < _LEAST_DIAMETER * epsilon:
+        raise InputError(
+            f"{count} grains of mean diameter {diameter:.3g} are too small for epsilon = {epsilon:g}: they would be all "
+            f"boundary. Lower epsilon to {diameter / 20:.2g} or less, or use fewer grains or a larger domain."
+        )
+
+
+def _slices(count: int, width: int) -> list[slice]:
+    return [slice(start, start + _POINTS_AT_ONCE // width) for start in range(0, count, _POINTS_AT_ONCE // width)]

@@ -1,0 +1,76 @@
+"""The cells that must be active though their field is in a well: at walls, and where the data could move it."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import sympy
+
+from ..case.intervals import bounds
+from ..case.wells import U
+from ..grids.grid import Grid, Tag
+from ..model.equation import AllenCahn
+from ..model.fields import TIME
+
+_BLOCK = 64
+
+
+class Restless:
+    """`threshold` is the shift of u, in amplitudes, that counts as none. Building it is collective."""
+
+    def __init__(self, model: AllenCahn, grid: Grid, threshold: float) -> None:
+        self._grid, potential = grid, model.potential
+        wells = model.resting_values.tolist()
+
+        def is_well(value: object) -> bool:
+            return isinstance(value, sympy.Expr) and value.is_number and float(value) in wells
+
+        self.at_boundaries = self._touching(list(model.boundary))
+        held = [tag for tag, value in model.boundary.items() if not is_well(value)]
+        always = [self._touching([*held, *model.contact_angle])]
+        #: Each formula, with the range that it must stay in.
+        limits: list[tuple[sympy.Expr, float, float]] = []
+        for well, curvature in zip(wells, potential.resting_curvatures.tolist(), strict=False):
+            force = threshold * potential.amplitude * curvature
+            if potential.varies:
+                limits.append((potential.force.xreplace({U: sympy.Float(well)}), -force, force))
+                limits.append((potential.curvature.xreplace({U: sympy.Float(well)}), curvature / 4, np.inf))
+            if isinstance(model.source, sympy.Expr):
+                limits.append((model.source / model.mobility_field * model.epsilon**2, -force, force))
+        limits = list(dict.fromkeys(limits))
+        self._changing = [limit for limit in limits if limit[0].has(TIME)]
+        always += [self._leaving(limit, 0.0, 0.0) for limit in limits if limit not in self._changing]
+        self._always = np.unique(np.concatenate(always))
+        self.changes = bool(self._changing)
+
+    def during(self, start: float, end: float) -> np.ndarray:
+        """Local. Cells may repeat."""
+        return np.concatenate([self._always, *(self._leaving(limit, start, end) for limit in self._changing)])
+
+    def cells_where(self, may_hold: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Local. `may_hold` takes boxes, as (box, low or high, direction). Whole blocks of cells are ruled out first."""
+        cells = (np.flatnonzero(may_hold(self._block_boxes))[:, None] * _BLOCK + np.arange(_BLOCK)).ravel()
+        cells = cells[cells < self._grid.count]
+        return cells[may_hold(self._grid.boxes[cells])]
+
+    @functools.cached_property
+    def _block_boxes(self) -> np.ndarray:
+        boxes, starts = self._grid.boxes, np.arange(0, self._grid.count, _BLOCK)
+        return np.stack([np.minimum.reduceat(boxes[:, 0], starts), np.maximum.reduceat(boxes[:, 1], starts)], axis=1)
+
+    def _leaving(self, limit: tuple[sympy.Expr, float, float], start: float, end: float) -> np.ndarray:
+        formula, least, most = limit
+
+        def may_leave(boxes: np.ndarray) -> np.ndarray:
+            ranges = {name: (boxes[:, 0, axis], boxes[:, 1, axis]) for axis, name in enumerate("xyz"[: boxes.shape[2]])}
+            low, high = bounds(formula, **{"z": 0.0, **ranges}, t=(start, end))
+            return (low < least) | (high > most)
+
+        return self.cells_where(may_leave)
+
+    def _touching(self, tags: list[Tag]) -> np.ndarray:
+        grid, found = self._grid, [np.empty(0, np.int64)]
+        for cells in grid.chunks(in_step=True) if tags else ():
+            corners = grid.nodes(cells, grid.element.corners)
+            found += [cells[grid.on_boundary(tag, corners).any(axis=1)] for tag in tags]
+        return np.concatenate(found)

@@ -1,0 +1,34 @@
+"""What the time loop is told, and what it tells of each step."""
+
+import dataclasses
+import math
+
+
+@dataclasses.dataclass(frozen=True)
+class StepSettings:
+    scheme: str = "bigrid"
+    step: float | None = None
+    tolerance: float = 1e-3
+    max_step: float | None = None
+    stabilization: float = 1.0
+    quadrature_degree: int | None = None  # without one, the points are the nodes
+    active_cells: bool = True
+    horizon: float = math.inf  # the end of the run, if that is known
+
+
+@dataclasses.dataclass(frozen=True)
+class Record:
+    """One accepted step. Iterations include those of its rejected attempts."""
+
+    step: int
+    time: float
+    dt: float
+    energy: float
+    mean: float
+    min: float
+    max: float
+    coarse_iterations: int = 0
+    fine_iterations: int = 0
+    rejected: int = 0
+    rate: float = math.inf  # max |v − u|/Δt
+    active: float = 1.0  # the share of the cells that are not at rest

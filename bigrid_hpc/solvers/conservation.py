@@ -1,0 +1,29 @@
+"""Keeps ∫u at its first value, by a Lagrange multiplier that each Newton step corrects."""
+
+import numpy as np
+
+from .linear import LinearCorrection
+
+_TOLERANCE = 1e-2
+
+
+def correct_multiplier(linear: LinearCorrection, increment: np.ndarray, shortfall: float, usual_dt: float) -> float:
+    """After a solve, moves `linear.update` along J⁻¹w until ∫(increment − update) = shortfall. Returns λ's change.
+
+    The integral holds to rounding, however rough that second solve is.
+    """
+    equation, newton = linear.equation, linear.update.copy()
+    loop = equation.loop
+
+    def integral(values: np.ndarray) -> float:
+        return loop.comm.allreduce(float(loop.weights @ loop.at_points(values)))
+
+    linear.residual[:] = equation.multiplied(increment)
+    linear.solve(usual_dt, _TOLERANCE)
+    response, missing = integral(linear.update), shortfall - integral(increment - newton)
+    # Without an interface there is nothing to push on, and nothing to make up for.
+    floor = 1e-13 * equation.model.potential.amplitude * loop.comm.allreduce(float(loop.weights.sum()))
+    change = missing / response if response and abs(missing) > floor else 0.0
+    linear.update *= -change
+    linear.update += newton
+    return change

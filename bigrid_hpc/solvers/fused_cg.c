@@ -1,0 +1,109 @@
+/* The vector work of preconditioned CG, in single precision and in two passes an iteration. */
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+#ifdef __SSE2__
+#include <immintrin.h>
+/* Tails decay into denormal numbers, which are very slow. */
+#define WITHOUT_DENORMALS for (unsigned control = _mm_getcsr(), once = (_mm_setcsr(control | 0x8040), 1); once; once = 0, _mm_setcsr(control))
+#else
+#define WITHOUT_DENORMALS
+#endif
+/* Sums are single within a block, and double across blocks. */
+#define EACH_BLOCK for (long first = 0, end; end = first + 1024 < count ? first + 1024 : count, first < count; first = end)
+
+/* Jacobi from the two diagonals, and the nodal slopes in single precision. Both kinds of slope may be NULL. */
+void linearize(long count, const double *stiffness, const double *reaction, const float *coupling, const double *nodal,
+               float *restrict inverse, float *restrict slopes)
+{
+  WITHOUT_DENORMALS for (long i = 0; i < count; i++) {
+    const double slope = reaction[i] + (coupling ? coupling[i] * coupling[i] : 0);
+    inverse[i] = 1.0f / (float)(stiffness[i] + (slope > 0 ? slope : 0));
+    slopes[i] = nodal ? nodal[i] : 0;
+  }
+}
+
+void start(long count, const double *given, double scale, const float *inverse, float *restrict residual, double *square)
+{
+  double total = 0;
+  WITHOUT_DENORMALS EACH_BLOCK {
+    float sum = 0;
+#pragma omp simd reduction(+ : sum)
+    for (long i = first; i < end; i++) {
+      residual[i] = scale * given[i];
+      sum += residual[i] * inverse[i] * residual[i];
+    }
+    total += sum;
+  }
+  *square = total;
+}
+
+/* x += α p; p = Jacobi(r) + lower + β p; q = slopes p; *form = p·q. `lower` may be NULL. */
+void turn(long count, const float *residual, const float *inverse, const float *slopes, const float *lower,
+          float *restrict solution, float *restrict direction, float *restrict image, double *form, double length, double keep)
+{
+  const float alpha = length, beta = keep;
+  double total = 0;
+  WITHOUT_DENORMALS EACH_BLOCK {
+    float sum = 0;
+    const float share = lower ? 1 : 0, *const extra = lower ? lower : residual;
+#pragma omp simd reduction(+ : sum)
+    for (long i = first; i < end; i++) {
+      const float next = inverse[i] * residual[i] + share * extra[i] + beta * direction[i];
+      solution[i] += alpha * direction[i];
+      direction[i] = next;
+      image[i] = slopes[i] * next;
+      sum += image[i] * next;
+    }
+    total += sum;
+  }
+  *form = total;
+}
+
+/* r −= α q; *square = r·Jacobi(r). */
+void descend(long count, const float *image, const float *inverse, float *restrict residual, double *square, double length)
+{
+  const float alpha = length;
+  double total = 0;
+  WITHOUT_DENORMALS EACH_BLOCK {
+    float sum = 0;
+#pragma omp simd reduction(+ : sum)
+    for (long i = first; i < end; i++) {
+      residual[i] -= alpha * image[i];
+      sum += residual[i] * inverse[i] * residual[i];
+    }
+    total += sum;
+  }
+  *square = total;
+}
+
+void finish(long count, float *restrict solution, float *restrict direction, double length, double scale, double *restrict result)
+{
+  const float alpha = length;
+  WITHOUT_DENORMALS for (long i = 0; i < count; i++) {
+    result[i] = scale * (solution[i] + alpha * direction[i]);
+    solution[i] = direction[i] = 0;
+  }
+}
+
+/* image += c cᵀ values among the points of each site; *form = the same times `values`. */
+void couple(long count, const int32_t *sites, long site_count, const float *coupling, float *restrict by_site,
+            const float *values, float *restrict image, double *form)
+{
+  double total = 0;
+  memset(by_site, 0, site_count * sizeof(float));
+  WITHOUT_DENORMALS {
+    for (long i = 0; i < count; i++) by_site[sites[i]] += coupling[i] * values[i];
+    EACH_BLOCK {
+      float sum = 0;
+#pragma omp simd reduction(+ : sum)
+      for (long i = first; i < end; i++) {
+        const float term = coupling[i] * by_site[sites[i]];
+        image[i] += term;
+        sum += term * values[i];
+      }
+      total += sum;
+    }
+  }
+  *form = total;
+}

@@ -1,0 +1,115 @@
+"""CG as a PETSc KSP type of our own, in single precision, with its vector operations fused.
+
+A Newton correction needs three digits, and the residual that drives it is in double precision. The preconditioner is
+that of `Multigrid`: Jacobi, added to a solve on the level below if there is one. The norm is the natural one.
+"""
+
+import math
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..native import Library, aligned_zeros
+from .jacobian import Jacobian
+from .multigrid import LowerLevel
+
+_Reason = PETSc.KSP.ConvergedReason
+
+
+class FusedCG:
+    """`unit` is a typical size of the field, which keeps the numbers within single precision's range."""
+
+    def __init__(self, jacobian: Jacobian, unit: float) -> None:
+        self._jacobian, self._unit, loop = jacobian, unit, jacobian.loop
+        self._space = space = loop.space
+        self.lower: LowerLevel | None = None
+        loop.prepare_single_precision()
+        self._library = Library(Path(__file__).with_suffix(".c"), {}, space.comm)
+        self._solution, self._residual, self._inverse, self._nodal = (
+            aligned_zeros(space.owned, np.float32) for _ in range(4)
+        )
+        self._direction, self._image = (aligned_zeros(space.local, np.float32) for _ in range(2))
+        self._slopes = None if loop.collocated else np.empty(len(loop.weights), np.float32)
+        self._product = loop.local_product(self._direction, self._image, self._slopes)
+        self._sums, self._part = np.zeros(1), np.zeros(1)
+        self._descend = self._library.bound(
+            "descend", space.owned, self._image, self._inverse, self._residual, self._sums
+        )
+        if sites := jacobian.sites:
+            jacobian.coupling = (
+                np.empty(len(loop.weights), np.float32) if jacobian.coupling is None else jacobian.coupling
+            )
+            by_site = np.empty(sites.count, np.float32)
+            self._couple = self._library.bound(
+                "couple", len(loop.weights), sites.of_point, sites.count, jacobian.coupling, by_site
+            )
+
+    def linearize(self) -> None:
+        """Follow the Jacobian."""
+        jacobian, loop = self._jacobian, self._jacobian.loop
+        slopes, coupling = jacobian.slopes, jacobian.coupling
+        if self._slopes is None:
+            diagonals: tuple[np.ndarray | None, ...] = loop.stiffness_diagonal, slopes, coupling, slopes
+        else:
+            self._slopes[:] = slopes
+            reaction = loop.diagonal_of(slopes if coupling is None else slopes + coupling**2)
+            diagonals = loop.stiffness_diagonal, reaction, None, jacobian.nodal
+        self._library.call("linearize", self._space.owned, *diagonals, self._inverse, self._nodal)
+        self._inverse[jacobian.fixed] = 0
+
+    def view(self, ksp: PETSc.KSP, viewer: PETSc.Viewer) -> None:
+        viewer.printfASCII("  fused CG in single precision\n")
+
+    def solve(self, ksp: PETSc.KSP, given: PETSc.Vec, result: PETSc.Vec) -> None:
+        space, sums, count = self._space, self._sums, self._space.owned
+        relative, absolute, _, most = ksp.getTolerances()
+        correction = None if self.lower is None else aligned_zeros(space.local, np.float32)
+        vectors = self._residual, self._inverse, self._nodal, correction, self._solution, self._direction, self._image
+        turn = self._library.bound("turn", count, *vectors, sums)
+        self._library.call("start", count, given.array_r, 1 / self._unit, self._inverse, self._residual, sums)
+        length, last, goal, reason = 0.0, math.inf, 0.0, _Reason.DIVERGED_MAX_IT
+        for iteration in range(most + 1):
+            if self.lower is not None and correction is not None:
+                sums[0] += self.lower.correct(self._residual, correction)
+            square = self._total()
+            norm = math.sqrt(abs(square)) * self._unit
+            goal = goal or max(relative * norm, absolute)
+            ksp.setIterationNumber(iteration)
+            ksp.setResidualNorm(math.inf if math.isnan(norm) else norm)
+            ksp.monitor(iteration, norm)
+            if not norm > goal or iteration == most:
+                reason = (
+                    reason if norm > goal else _Reason.CONVERGED_RTOL if norm <= goal else _Reason.DIVERGED_NANORINF
+                )
+                break
+            turn(length, square / last)
+            space.fill(self._direction)
+            self._image[count:] = 0
+            sums[0] += self._product()
+            space.collect(self._image)
+            if self._jacobian.sites:
+                sums[0] += self._add_coupling()
+            if not (curvature := self._total()) > 0:
+                length, reason = 0.0, _Reason.DIVERGED_INDEFINITE_MAT if curvature <= 0 else _Reason.DIVERGED_NANORINF
+                break
+            length, last = square / curvature, square
+            self._descend(length)
+        self._library.call("finish", count, self._solution, self._direction, length, self._unit, result.array)
+        ksp.setConvergedReason(reason)
+
+    def _total(self) -> float:
+        if self._space.comm.size > 1:
+            self._space.comm.Allreduce(MPI.IN_PLACE, self._sums)
+        return float(self._sums[0])
+
+    def _add_coupling(self) -> float:
+        loop, count = self._jacobian.loop, self._space.owned
+        if loop.collocated:
+            self._couple(self._direction, self._image, self._part)
+        else:
+            values = loop.at_points(self._direction[:count])
+            self._couple(values, terms := np.zeros_like(values), self._part)
+            self._image[:count] += loop.tested(terms)
+        return float(self._part[0])

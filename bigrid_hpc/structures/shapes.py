@@ -1,0 +1,95 @@
+"""What every starting structure provides, and the two simplest: a formula for each grain, and round particles."""
+
+import math
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+import scipy.spatial
+import sympy
+
+from ..errors import InputError
+from ..grids.grid import Grid
+from ..model.fields import values_at
+from ..transfer.sampling import random_points
+
+#: In units of ε. Further outside a grain than this, its order parameter starts as zero.
+REACH = 7.0
+_MAX_ROUNDS = 400
+
+
+class Structure(Protocol):
+    """Fields count from 1, in the order of `numbers`. The methods are local."""
+
+    numbers: np.ndarray
+    samples_every_node: bool  # or are a cell's corners and centre enough to tell its range?
+
+    def candidates(self, centres: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
+        """Pairs of an index into `centres`, and a field that may come within `radius` of that point."""
+
+    def values(self, points: np.ndarray, fields: np.ndarray) -> np.ndarray: ...
+
+
+def profile(depth: np.ndarray, epsilon: float) -> np.ndarray:
+    return (1 + np.tanh(depth / (math.sqrt(2) * epsilon))) / 2
+
+
+class FormulaGrains:
+    samples_every_node = True
+
+    def __init__(self, formulas: Sequence[sympy.Expr]) -> None:
+        self._formulas, self.numbers = formulas, np.arange(1, len(formulas) + 1)
+
+    def candidates(self, centres: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
+        return np.tile(np.arange(len(centres)), len(self.numbers)), np.repeat(self.numbers, len(centres))
+
+    def values(self, points: np.ndarray, fields: np.ndarray) -> np.ndarray:
+        values = np.empty(len(points))
+        for field in np.unique(fields):
+            values[fields == field] = found = values_at(self._formulas[field - 1], points[fields == field])
+            if not (is_fine := np.abs(found - 0.5) < 0.55).all():
+                raise InputError(
+                    f"grains.shapes: formula {field} is {found[~is_fine][0]:.3g} at {points[fields == field][~is_fine][0].tolist()}. "
+                    "Make it 1 in its grain and 0 outside, such as (1 + tanh(distance / (sqrt(2) * epsilon))) / 2."
+                )
+        return values
+
+
+class Particles:
+    """Random disks or spheres that do not overlap. Building it is collective."""
+
+    def __init__(
+        self, fraction: float, radius: float, grid: Grid, epsilon: float, generator: np.random.Generator
+    ) -> None:
+        self._radius, self._epsilon, self._low = radius, epsilon, grid.bounds[0]
+        self._periods = grid.periods
+        count = max(
+            1,
+            round(fraction * grid.volume / (math.pi * radius**grid.dimension * (1 if grid.dimension == 2 else 4 / 3))),
+        )
+        centres = np.empty((0, grid.dimension))
+        for _ in range(_MAX_ROUNDS):
+            centres = np.concatenate([centres, random_points(grid, count - len(centres), generator)])
+            self._tree = scipy.spatial.KDTree(
+                self._wrapped(centres), boxsize=self._periods if self._periods.any() else None
+            )
+            if not len(clashes := self._tree.query_pairs(2 * radius, output_type="ndarray")):
+                return
+            centres = np.delete(centres, clashes[:, 1], axis=0)
+        raise InputError(
+            f"grains.particle_fraction: {count} particles do not fit side by side. Lower it, or their radius."
+        )
+
+    def reach(self, centres: np.ndarray, radius: float) -> np.ndarray:
+        return np.flatnonzero(self._depths(centres, radius) > -np.inf)
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        return profile(self._depths(points, 0.0), self._epsilon)
+
+    def _depths(self, points: np.ndarray, radius: float) -> np.ndarray:
+        furthest = self._radius + REACH * self._epsilon + radius
+        return self._radius - self._tree.query(self._wrapped(points), distance_upper_bound=furthest)[0]
+
+    def _wrapped(self, points: np.ndarray) -> np.ndarray:
+        periods = np.where(self._periods, self._periods, np.inf)
+        return np.where(self._periods, np.maximum(points - self._low, 0) % periods, points - self._low)

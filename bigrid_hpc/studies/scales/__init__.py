@@ -1,0 +1,1 @@
+"""How well the coarse grid holds a field, in norms and in spectra."""

@@ -1,0 +1,1 @@
+"""What `bigrid verify` runs: convergence studies, and published experiments."""

@@ -1,0 +1,45 @@
+"""What the experiments share: the paper's set-up, and the record of which claims held."""
+
+import dataclasses
+from typing import Any
+
+from ....case.reading import load_case
+from ....case.schema import Case
+from ...report import Report
+from ..solving import Solution, solve
+
+#: The paper's usual set-up. It gives no end time for most runs.
+_SETUP = {
+    "model": {"epsilon": 0.03},
+    "mesh": {"cells": 40, "degree": 2},
+    "coarse": {"ratio": 2},
+    "initial": {"u": "cos(4 * pi * x) * cos(4 * pi * y)"},
+    "time": {"scheme": "implicit", "step": 7e-3, "end": 0.21},
+}
+
+
+@dataclasses.dataclass
+class Bench:
+    """Where the experiments run and report."""
+
+    report: Report
+    quick: bool
+    comm: Any
+    verdicts: list[tuple[str, str, str]] = dataclasses.field(default_factory=list)
+    _experiment: str = ""
+
+    def begin(self, experiment: str) -> None:
+        self._experiment = experiment
+        self.report.heading(experiment)
+
+    def case(self, *changes: dict[str, Any]) -> Case:
+        return load_case(_SETUP, {key: value for change in changes for key, value in change.items()})
+
+    def solve(self, *changes: dict[str, Any]) -> Solution:
+        return solve(self.case(*changes), self.comm, may_fail=True)
+
+    def judge(self, claim: str, holds: bool, explanation: str | None = None) -> None:
+        """A failure that has no known explanation is marked as such."""
+        verdict = "reproduced" if holds else "explained" if explanation else "NOT REPRODUCED"
+        self.verdicts.append((self._experiment, claim, verdict))
+        self.report.text(f"**{verdict.capitalize()}.** The paper: {claim}." + f" {explanation or ''}" * (not holds))
