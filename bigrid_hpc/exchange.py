@@ -76,7 +76,10 @@ def run_starts(count: int, comm: Any) -> np.ndarray:
 
 
 def distinct(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct keys in the order of their first use, and each key's place among them. Local, and without sorting."""
+    """The distinct keys in the order of their first use, and each key's place among them.
+
+    Local, and without sorting.
+    """
     keys = np.ascontiguousarray(keys, dtype=np.int64)
     found, places = np.empty(keys.size, np.int64), np.empty(keys.shape, np.int32)
     bits = max(4, (keys.size + keys.size // 4).bit_length())

@@ -1,6 +1,7 @@
 """The discretisation of a case that names none: the fastest one known that meets the benchmarks' accuracy."""
 
 import math
+from typing import Any
 
 import numpy as np
 import sympy
@@ -9,38 +10,36 @@ from .functions import evaluate
 from .wells import interface_width, survey_potential
 
 DEGREE = 4
-#: Cells in units of the interface's width, where the domain is 100 of those across, by whether they are simplices.
-_CELL_WIDTHS = {False: 2.5, True: 2.5}
-_GRAIN_CELL_WIDTH = 2.5
+#: Cells in units of the interface's width, where the domain is 100 of those across.
+_CELL_WIDTH = 2.5
 #: An interface sticks to a grid with a force that falls as exp(−c/h), and is driven by one of about ε/length.
 _STICKING = 0.07
 _FEWEST_CELLS = {2: 12, 3: 6}
 
 
-def cell_size(
-    width: float, sides: list[float], simplex: bool, has_grains: bool, grain_count: int | None = None
-) -> float:
+def cell_size(width: float, sides: list[float], grain_count: int | None) -> float:
     """`width` is the interface's, and `sides` those of the domain's bounding box."""
     length = (
         max(sides) if not grain_count else min(max(sides), 2 * (math.prod(sides) / grain_count) ** (1 / len(sides)))
     )
-    widths = (_GRAIN_CELL_WIDTH if has_grains else _CELL_WIDTHS[simplex]) / (
-        1 + _STICKING * max(0, math.log(length / (100 * width)))
-    )
+    widths = _CELL_WIDTH / (1 + _STICKING * max(0, math.log(length / (100 * width))))
     return min(widths * width, max(sides) / _FEWEST_CELLS[len(sides)])
 
 
 def relative_width(
     density: sympy.Expr, initial: sympy.Expr | None, wells: list[float] | None, low: list[float], sides: list[float]
 ) -> float:
-    """The interface's width over ε, if it is less than that. The wells are those near samples of the initial field."""
+    """The interface's width over ε, if it is clearly less than that.
+
+    The wells are those near samples of the initial field.
+    """
     lattice = np.meshgrid(
         *(
             start + side * np.linspace(0, 1, 65 if len(sides) == 2 else 25)
             for start, side in zip(low, sides, strict=True)
         )
     )
-    place = {"z": 0.0, "t": 0.0, **dict(zip("xyz", lattice, strict=False))}
+    place: dict[str, Any] = {"z": 0.0, "t": 0.0, **dict(zip("xyz", lattice, strict=False))}
     values = np.array([-1.0, 1.0]) if initial is None else evaluate(initial, **place)
     values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
     nominal = density.xreplace(
@@ -50,4 +49,4 @@ def relative_width(
         nominal, (float(values.min()), float(values.max())), (wells[0], wells[1]) if wells else None
     ).pair
     width = float(f"{interface_width(nominal, pair):.2g}")
-    return min(width, 1.0) if width > 0 else 1.0
+    return width if 0 < width < 0.85 else 1.0

@@ -128,11 +128,11 @@ class Mesh(Section):
         self._is_named = bool(
             self.given(*self.model_fields_set & {"cells", "spacing", "degree", "element", "quadrature"})
         )
-        if len(self.size or ()) == 1:
-            count = (self.cells or [400])[0]
+        if self.size and len(self.size) == 1:
+            length, count = self.size[0], (self.cells or [400])[0]
             raise InputError(
-                f"a 1D problem runs on a strip one cell high. Write size = [{self.size[0]:g}, {self.size[0] / count:g}] "  # type: ignore[index]
-                f"and cells = [{count}, 1]; energies and volumes are then that height times the 1D ones."
+                f"a 1D problem runs on a strip one cell high. Write size = [{length:g}, {length / count:g}] and "
+                f"cells = [{count}, 1]; energies and volumes are then that height times the 1D ones."
             )
         if not self.given("shape", "file"):
             if not self.given("size", "cells"):
@@ -416,7 +416,7 @@ class Case(Section):
             initial = self.formula(text) if (text := self.initial.u or model.exact) else None
             width *= defaults.relative_width(self.formula(model.potential), initial, model.wells, low, sides)
         count = self.grains.count or (len(points) if isinstance(points := self.grains.points, list) else None)
-        spacing = defaults.cell_size(width, sides, not mesh.is_grid, self.grains.is_given, count)
+        spacing = defaults.cell_size(width, sides, count)
         mesh._chosen = {"degree": defaults.DEGREE, "quadrature": "gauss", "spacing": spacing}
         if mesh.is_grid:
             rule = "gauss" if self.solver.quadrature_degree else "lobatto"

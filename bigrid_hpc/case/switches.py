@@ -40,7 +40,8 @@ def first_flip(condition: sympy.Expr, name: str, start: float, end: float, **poi
             return _tidied(float(highs[flips[0], 0]))
         kept = np.flatnonzero(suspect[: flips[0] if len(flips) else None])[:_SUSPECTS_KEPT]
         kept = kept[(highs - lows)[kept, 0] > 4 * np.spacing(np.abs(ranges[kept]).max(axis=1))]
-        edges = np.linspace(*ranges[np.concatenate([kept, flips])].T, _PARTS + 1).T
+        ranges = ranges[np.concatenate([kept, flips])]
+        edges = np.linspace(ranges[:, 0], ranges[:, 1], _PARTS + 1).T
         ranges = np.column_stack([edges[:, :-1].ravel(), edges[:, 1:].ravel()])
     else:
         return float(ranges[-1, 1]) if len(flips) else np.inf  # it flips at zero, where floats are dense

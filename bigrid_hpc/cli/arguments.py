@@ -77,11 +77,11 @@ def _parser() -> argparse.ArgumentParser:
         "--sbatch", action="append", default=[], metavar="OPTION", help="for sbatch, such as --sbatch=--time=10"
     )
 
-    study = "paper, pfhub7, pfhub8, or a case whose convergence to measure"
+    study = "paper, grains, pfhub7, pfhub7b, pfhub7c, pfhub8, pfhub8b, pfhub8c, or a case whose convergence to measure"
     verify = command("verify", "measure convergence, or rerun published experiments", study, "results/verify-CASE")
     verify.add_argument(
         "--refine", choices=("space", "time", "both"), default="both", help="for a case (default: both)"
     )
     verify.add_argument("--levels", type=int, default=3, help="for a case: runs per refinement series (default: 3)")
-    verify.add_argument("--quick", action="store_true", help="for paper and pfhub: smaller, less accurate runs")
+    verify.add_argument("--quick", action="store_true", help="for paper, grains and pfhub: smaller, less accurate runs")
     return parser

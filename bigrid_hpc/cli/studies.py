@@ -11,7 +11,14 @@ from ..errors import InputError
 from . import world
 from .cases import default_folder, read_case, start_stack
 
-_PUBLISHED = {"paper": "paper:report_paper", "pfhub7": "pfhub:report_pfhub7", "pfhub8": "pfhub:report_pfhub8"}
+_PUBLISHED = {
+    "paper": "paper:report_paper",
+    "grains": "grains:report_grains",
+    "pfhub7": "pfhub:report_pfhub7",
+    "pfhub8": "pfhub:report_pfhub8",
+    **{f"pfhub{part}a": f"pfhub:report_pfhub{part}" for part in (7, 8)},
+    **{f"pfhub{part}": f"pfhub_scale:report_pfhub{part}" for part in ("7b", "7c", "8b", "8c")},
+}
 
 
 def plot(arguments: argparse.Namespace) -> int:

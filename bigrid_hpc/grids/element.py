@@ -40,7 +40,7 @@ class Lagrange:
         """With Firedrake's nodes: Gauss–Lobatto's along each edge."""
         if degree == 1:
             return cls.linear(simplex, dimension)
-        inner = np.polynomial.legendre.Legendre.basis(degree).deriv().roots()
+        inner = np.polynomial.legendre.Legendre.basis(degree).deriv().roots().astype(float)
         line = np.concatenate([[0], (2 + inner - inner[::-1]) / 4, [1]])
         if not simplex or degree == 2:
             nodes = np.array(list(itertools.product(line, repeat=dimension)))

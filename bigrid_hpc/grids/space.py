@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from mpi4py.util.dtlib import from_numpy_dtype
 from petsc4py import PETSc
 
 from ..exchange import run_starts
@@ -15,7 +14,7 @@ from .cells import Cells, Shape
 from .element import Lagrange
 
 _ENTRIES_AT_ONCE = 1 << 20
-_mpi_type = functools.cache(from_numpy_dtype)
+_MPI_TYPES = {"d": MPI.DOUBLE, "f": MPI.FLOAT, "l": MPI.LONG, "i": MPI.INT}
 
 
 class Space:
@@ -54,7 +53,7 @@ class Space:
     def fill(self, local: np.ndarray) -> np.ndarray:
         """Bring the ghosts up to date."""
         if self.comm.size > 1:
-            exchange = _mpi_type(local.dtype), local[: self.owned], local[self.owned :], MPI.REPLACE
+            exchange = _MPI_TYPES[local.dtype.char], local[: self.owned], local[self.owned :], MPI.REPLACE
             self._forest.bcastBegin(*exchange)
             self._forest.bcastEnd(*exchange)
         return local
@@ -62,7 +61,7 @@ class Space:
     def collect(self, local: np.ndarray, how: Any = MPI.SUM) -> np.ndarray:
         """Fold the ghosts into their owners, and return the owned part."""
         if self.comm.size > 1:
-            exchange = _mpi_type(local.dtype), local[self.owned :], local[: self.owned], how
+            exchange = _MPI_TYPES[local.dtype.char], local[self.owned :], local[: self.owned], how
             self._forest.reduceBegin(*exchange)
             self._forest.reduceEnd(*exchange)
         return local[: self.owned]
@@ -110,7 +109,10 @@ class Space:
         return float(totals[0] / totals[1]) ** (1 / self.dimension) if totals[1] else math.inf
 
     def lowered(self, element: Lagrange) -> tuple["Space", np.ndarray]:
-        """Collective. The same cells with an element whose nodes are among ours, and the owned unknowns that it keeps."""
+        """Collective.
+
+        The same cells with an element whose nodes are among ours, and the owned unknowns that it keeps.
+        """
         space, kept = self._part(element, self.vertices, self.cell_nodes[:, self.element.nearest(element.nodes)])
         space.cell_sizes = self.cell_sizes
         return space, kept

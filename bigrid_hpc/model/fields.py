@@ -45,7 +45,7 @@ def parsed(field: Field, scope: Scope, name: str) -> Field:
     if field is None or isinstance(field, sympy.Expr):
         return field
     if isinstance(field, str | int | float | np.number):
-        return scope.parse(field, "xyzt")
+        return scope.parse(str(field), "xyzt")
     if not callable(field):
         raise InputError(f"{name} is a {type(field).__name__}. Give a number, a formula, UFL, or a function of time.")
     import firedrake

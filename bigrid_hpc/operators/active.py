@@ -72,10 +72,11 @@ class ActiveSet:
         lows, highs = loop.ranges(values)
         wells, frontier, pressure = self.classify(lows, highs)[0], band.frontier, 0.0
         if self.is_enabled and len(frontier):
+            growth = _WAKING_GROWTH * math.sqrt(self._model.resting_slack)
             reach = np.minimum(band.cell_sizes[frontier] / self._model.tail_length, _MARGIN)
             tails = self.classify(lows[frontier], highs[frontier], reach)[1]
-            wells[frontier[tails > _WAKING_GROWTH / 1.5]] = NO_LABEL
-            pressure = float(tails.max()) / _WAKING_GROWTH
+            wells[frontier[tails > growth / 1.5]] = NO_LABEL
+            pressure = float(tails.max()) / growth
         pressures, colds = zip(*self.grid.comm.allgather((pressure, np.count_nonzero(wells >= 0))), strict=True)
         return Reading(wells, lows, highs, max(pressures), sum(colds) / max(band.piece_count, 1))
 

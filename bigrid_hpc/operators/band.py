@@ -173,11 +173,11 @@ def _numbered(keys: np.ndarray, element: Lagrange) -> tuple[np.ndarray, np.ndarr
     joined = np.concatenate([parts.pop(0).ravel() for _ in shapes])
     found, places = distinct(joined)
     own, others = np.split(places, [math.prod(shapes[0])])
-    cell_nodes = np.empty((shapes[0][0], LANES, len(is_own)), np.int32)
+    cell_nodes = np.empty((shapes[0][0], LANES, len(element.nodes)), np.int32)
     cell_nodes[..., is_own], cell_nodes[..., ~is_own] = (
         part.reshape(shape).transpose(0, 2, 1) for part, shape in zip((own, others), shapes, strict=True)
     )
-    return found, cell_nodes.reshape(-1, len(is_own))[:count], int(own.max(initial=-1)) + 1
+    return found, cell_nodes.reshape(-1, len(element.nodes))[:count], int(own.max(initial=-1)) + 1
 
 
 def _even_cuts(positions: np.ndarray, total: int, comm: MPI.Comm) -> np.ndarray:

@@ -1,4 +1,7 @@
-"""A model's terms without derivatives, at a cell loop's points. Energy and residual share them, as the energy law needs."""
+"""A model's terms without derivatives, at a cell loop's points.
+
+Energy and residual share them, as the energy law needs.
+"""
 
 import math
 from pathlib import Path

@@ -49,15 +49,13 @@ def write_snapshot(path: Path, state: State, time: float) -> None:
 def field_patches(band: Band, u: np.ndarray) -> list[Patch]:
     """Collective."""
     local = band.with_ghosts(u)
-    return [
-        Patch(
-            band.element,
-            lambda some=some: band.vertices[some],
-            band.cell_nodes[some],
-            lambda some=some: [local[band.cell_nodes[some]]],
-        )  # type: ignore[misc]
-        for some in _slices(len(band.fields), len(band.element.nodes))
-    ]
+
+    def patch(some: slice) -> Patch:
+        return Patch(
+            band.element, lambda: band.vertices[some], band.cell_nodes[some], lambda: [local[band.cell_nodes[some]]]
+        )
+
+    return [patch(some) for some in _slices(len(band.fields), len(band.element.nodes))]
 
 
 def _resting_patches(active: ActiveSet, values: Callable[[np.ndarray], Sequence[np.ndarray]]) -> Iterator[Patch]:

@@ -23,7 +23,10 @@ _FOOTER = b"\n</AppendedData>\n</VTKFile>\n"
 
 
 class Patch(NamedTuple):
-    """Some cells. `values` gives a (cell, node) array for each point field, and a (cell, subcell) one for each cell field."""
+    """Some cells.
+
+    `values` gives a (cell, node) array for each point field, and a (cell, subcell) one for each cell field.
+    """
 
     element: Lagrange
     vertices: Callable[[], np.ndarray]

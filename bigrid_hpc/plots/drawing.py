@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.colors import hsv_to_rgb
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
@@ -72,10 +73,23 @@ def _space_log_labels(axis: Any) -> None:
 
 def show_field(axes: Any, title: str, raster: Raster, limits: tuple[float, float] | None = None) -> Any:
     """Without `limits`, the colours are symmetric about zero."""
+    axes.set(title=title, xlabel=raster.axes[0], ylabel=raster.axes[1], facecolor="0.85")
+    if raster.boundaries is not None:
+        return axes.imshow(_grain_colours(raster.values, raster.boundaries), origin="lower", extent=raster.extent)
     reach = float(np.nanmax(np.abs(raster.values))) or 1.0
     low, high = limits or (-reach, reach)
-    axes.set(title=title, xlabel=raster.axes[0], ylabel=raster.axes[1], facecolor="0.85")
     return axes.imshow(raster.values, origin="lower", extent=raster.extent, cmap="RdBu_r", vmin=low, vmax=high)
+
+
+def _grain_colours(numbers: np.ndarray, boundaries: np.ndarray) -> np.ndarray:
+    """Each grain keeps a colour of its own, and particles, which have the number 0, are black."""
+    known = np.nan_to_num(numbers)
+    shades = [
+        known * 0.6180339887 % 1,
+        0.25 + 0.45 * (known * 0.7548776662 % 1),
+        0.95 * (known > 0) * (1 - 0.8 * boundaries**2),
+    ]
+    return np.dstack([hsv_to_rgb(np.dstack(shades).clip(0, 1)), np.isfinite(numbers)])
 
 
 def draw_fields(path: Path, rasters: Mapping[str, Raster]) -> None:

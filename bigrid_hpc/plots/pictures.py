@@ -10,9 +10,12 @@ from matplotlib.animation import PillowWriter
 
 from ..case.schema import HISTORY_COLUMNS
 from ..output.files import writing
+from ..output.grain_table import NAME as GRAIN_TABLE
+from ..output.grain_table import read_grains
 from ..output.history import read_history
 from ..output.series import read_series
 from .drawing import Curves, draw_curves, panel_grid, save, show_field
+from .grains import grain_panels
 from .raster import Raster, sample
 
 _SNAPSHOTS = 4
@@ -30,6 +33,14 @@ def draw_runs(folders: Sequence[Path], out: Path, axis: str, position: float | N
         out.mkdir(parents=True, exist_ok=True)
     drawn = [out / "history.png"]
     draw_curves(drawn[0], _history_panels(histories))
+    tables = {
+        label: read_grains(folder)
+        for label, folder in zip(labels, folders, strict=True)
+        if (folder / GRAIN_TABLE).exists()
+    }
+    if tables:
+        drawn.append(out / "grains.png")
+        draw_curves(drawn[-1], grain_panels(tables))
     if not all_series:
         return drawn
     low = min(np.nanmin(history["min"]) for history in histories.values())
@@ -65,9 +76,12 @@ def _history_panels(histories: dict[str, dict[str, np.ndarray]]) -> dict[str, Cu
     varies = any(len(dt) and dt.max() > 10 * dt.min() for _, dt in steps.values())
     steps = {label: (time, np.float32(dt)) for label, (time, dt) in steps.items()}  # or rounding sets the scale
     iterations = lines("fine_iterations", 1, ", fine") | lines("coarse_iterations", 1, ", coarse")
+    has_grains = all("grains" in history for history in histories.values())
     panels = {
         "Energy": Curves("time", "energy", lines("energy", first), log),
-        "Volume of the upper phase": Curves("time", "volume", lines("volume", first), log),
+        "Mean volume of a grain" if has_grains else "Volume of the upper phase": Curves(
+            "time", "volume", lines("volume", first), log
+        ),
         "Step size": Curves("time", "dt", steps, log + "y" * varies),
         "Iterations per step": Curves("time", "iterations", {k: v for k, v in iterations.items() if v[1].any()}, log),
     }
@@ -94,7 +108,8 @@ def _draw_snapshots(
             image = show_field(axes, _title(label, time, field, len(all_series)), field, limits)
     for axes in all_axes:
         axes.set_visible(bool(axes.images))
-    figure.colorbar(image, ax=all_axes, label="u", shrink=0.8)
+    if field.boundaries is None:
+        figure.colorbar(image, ax=all_axes, label="u", shrink=0.8)
     save(figure, path)
 
 
@@ -111,7 +126,7 @@ def _animate(
                 field = raster(file)
                 axes.clear()
                 image = show_field(axes, _title(label, time, field, len(all_series)), field, limits)
-            if frame == 0:
+            if frame == 0 and field.boundaries is None:
                 figure.colorbar(image, ax=all_axes, label="u", shrink=0.8)
             writer.grab_frame()
             figure.set_layout_engine("none")  # or the panels would jitter with their titles

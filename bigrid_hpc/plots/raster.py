@@ -21,6 +21,7 @@ class Raster:
     extent: tuple[float, ...]
     axes: str
     plane: str  # empty for a 2D field
+    boundaries: np.ndarray | None = None  # of grains, whose numbers are the values
 
 
 def sample(path: Path, axis: str = "z", position: float | None = None) -> Raster:
@@ -30,7 +31,8 @@ def sample(path: Path, axis: str = "z", position: float | None = None) -> Raster
     reader.SetFileName(str(path))
     reader.Update()
     mesh = reader.GetOutput()
-    if not mesh.GetNumberOfCells() or not mesh.GetPointData().HasArray("u"):
+    has_grains = bool(mesh.GetCellData().HasArray("grain"))
+    if not mesh.GetNumberOfCells() or not (has_grains or mesh.GetPointData().HasArray("u")):
         raise InputError(f"{path} is damaged. Remove it to draw the rest.")
     low, high = np.reshape(mesh.GetBounds(), (3, 2)).T
     is_solid = high[2] > low[2]
@@ -51,11 +53,15 @@ def sample(path: Path, axis: str = "z", position: float | None = None) -> Raster
     probe.SetInputData(pixels)
     probe.SetSourceData(mesh)
     probe.Update()
-    values, inside = (vtk_to_numpy(probe.GetOutput().GetPointData().GetArray(n)) for n in ("u", "vtkValidPointMask"))
     across, up = (index for index in range(3) if index != normal)
+
+    def probed(name: str) -> np.ndarray:
+        return vtk_to_numpy(probe.GetOutput().GetPointData().GetArray(name)).reshape(counts[up], counts[across])
+
     return Raster(
-        np.where(inside, values, np.nan).reshape(counts[up], counts[across]),
+        np.where(probed("vtkValidPointMask"), probed("grain" if has_grains else "u"), np.nan),
         (low[across], high[across], low[up], high[up]),
         "xyz"[across] + "xyz"[up],
         f"{axis} = {position:g}" if is_solid else "",
+        probed("boundaries").copy() if has_grains else None,
     )

@@ -29,7 +29,6 @@ class Recorder:
         self._comm = stepper.grid.comm
         self._measures = Measures(case, stepper)  # may still refuse the case, so it comes before any change
         self._has_grains = case.grains.is_given
-        self._grains: GrainTable | None = None
         self.row = self._measures.row()
         self._saved_step, self._saved_at = last_step, time.monotonic()
 
@@ -56,7 +55,7 @@ class Recorder:
         on_root(self._comm, lambda: self._history.append(self.row))
         if with_field and self._has_grains:
             columns = census(stepper.state)
-            on_root(self._comm, lambda: self._grains and self._grains.append(stepper.time, columns))
+            on_root(self._comm, lambda: self._grains.append(stepper.time, columns))
         if with_field and self._settings.fields:
             path = field_path(self._folder.path, stepper.record.step)
             write_snapshot(path, stepper.state, stepper.time)
@@ -80,5 +79,5 @@ class Recorder:
     def _sync(self) -> None:
         self._history.sync()
         self._series.sync()
-        if self._grains:
+        if self._has_grains:
             self._grains.sync()

@@ -175,7 +175,7 @@ class Bigrid(Extrapolated):
     def accept(self) -> None:
         super().accept()
         self._pause = max(0, self._pause - 1)
-        self._is_due = sum(size > _REMAINDER_SHARE for size in self._sizes) >= self._affordable
+        self._is_due = len([size for size in self._sizes if size > _REMAINDER_SHARE]) >= self._affordable
         if self._correction is not None:
             if self._correction > _REMAINDER_SHARE and self._sizes[0] < _WORTH_IT * self._correction:
                 self._is_due, self._next_pause = self._is_due or self._affordable == 1, 4

@@ -69,7 +69,10 @@ class StallWatch:
         mean = self._elapsed / self._steps
         is_stuck = mean < self._tiny and self._rejected > self._steps / 10
         if is_stuck and mean < 2 * self._last_mean < math.inf:
-            self._verdict = f"the steps have collapsed to {mean:.2g} at t = {record.time:.6g}, and do not recover: {self.cause}. {STALL_CURE}"
+            self._verdict = (
+                f"the steps have collapsed to {mean:.2g} at t = {record.time:.6g}, and do not recover: "
+                f"{self.cause}. {STALL_CURE}"
+            )
         self._steps, self._rejected, self._elapsed, self._last_mean = 0, 0, 0.0, mean if is_stuck else math.inf
 
     def check(self) -> None:

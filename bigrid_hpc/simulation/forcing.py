@@ -65,15 +65,14 @@ class Forcing:
         """The first in (start, end], or infinity."""
         if not any(self._conditions.values()):
             return math.inf
-        searched = {(c, None): {} for found in self._conditions.values() for c in found if not c.has(*SPACE)}
-        for index, part in enumerate(equation.boundary.parts):  # each fixed unknown jumps when its own condition does
-            varying = (
-                [c for c in self._conditions.get(part.field, ()) if c.has(*SPACE)]
-                if isinstance(part.field, sympy.Expr)
-                else []
-            )
-            searched |= {(condition, index): coordinates(part.points) for condition in varying if len(part.points)}
-        flips = [first_flip(condition, "t", start, end, **points) for (condition, _), points in searched.items()]
+        everywhere = {
+            condition for found in self._conditions.values() for condition in found if not condition.has(*SPACE)
+        }
+        flips = [first_flip(condition, "t", start, end) for condition in everywhere]
+        for part in equation.boundary.parts:  # each fixed unknown jumps when its own condition does
+            if isinstance(part.field, sympy.Expr) and len(part.points):
+                own = set(self._conditions.get(part.field, ())) - everywhere
+                flips += [first_flip(condition, "t", start, end, **coordinates(part.points)) for condition in own]
         return self._grid.comm.allreduce(min(flips, default=math.inf), op=MPI.MIN)
 
     def is_missed(self, equation: BandEquation, start: float, end: float) -> bool:
@@ -82,7 +81,7 @@ class Forcing:
             return False
         centres = equation.band.vertices.mean(axis=1)
         watched = list(self._watched(equation, centres, self._tolerance * self._model.potential.amplitude, end - start))
-        return any([self._strays(item, start, end) for item in watched])
+        return any(self._strays(item, start, end) for item in watched)
 
     def is_over(self, equation: BandEquation, start: float, end: float, rate: float) -> bool:
         """Whether the data change too little from now on to move u faster than `rate`."""

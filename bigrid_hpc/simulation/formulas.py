@@ -98,7 +98,8 @@ class Multistep:
         orders = [order for order in range(plan.order - 1, plan.order + 2) if 1 <= order <= len(past.lengths)] or [0]
         means, peaks, measure = _misses(state, dt, orders)
         shares = np.array([max(dt / past.span(dt, order), 0.25 / (order + 1)) for order in orders])
-        # One Newton step leaves about miss² Δt/ε² in the interfaces' positions. Its root grows with Δt as the error does.
+        # One Newton step leaves about miss² Δt/ε² in the interfaces' positions. Its root grows with Δt as the error
+        # does.
         newton_share = math.sqrt(self._tolerance * dt / model.reaction_time / _NEWTON_ALLOWANCE)
         # An event comes without warning, so it only fails a step once it is well past what shortens the next.
         local = peaks * shares / np.clip(0.7 * math.sqrt(measure / width**state.band.dimension), 1, _LOCAL_ALLOWANCE)

@@ -52,7 +52,8 @@ class InitialField:
                 if field.shape != (meshed.native.owned,) or field.dtype.kind not in "fiub":
                     raise InputError(
                         f"the initial array has the shape {field.shape} and the type {field.dtype}, but this rank owns "
-                        f"{meshed.native.owned} real unknowns. Give it as Function.dat.data_ro would, or give a Function."
+                        f"{meshed.native.owned} real unknowns. Give it as Function.dat.data_ro would, or give a "
+                        "Function."
                     )
             self._owned = field.astype(float)
         elif not isinstance(field, sympy.Expr | Sampled):

@@ -37,7 +37,8 @@ def _largest_mobility(model: AllenCahn, grid: Grid, horizon: float) -> float:
         first = values_at(formula, centres)
         if not (is_fine := np.isfinite(first) & (first >= 0)).all():
             raise InputError(
-                f"model.mobility is {first[~is_fine][0]:.3g} near {centres[~is_fine][0].tolist()}. Keep it at 0 or more."
+                f"model.mobility is {first[~is_fine][0]:.3g} near {centres[~is_fine][0].tolist()}. Keep it at 0 or "
+                "more."
             )
     later = [first]
     if formula.has(TIME) and math.isfinite(horizon):

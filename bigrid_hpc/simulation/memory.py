@@ -17,6 +17,7 @@ from ..grids.pairs import GridPair
 from ..machine import memory_limit
 from ..model.equation import AllenCahn
 from ..model.fields import values_at
+from ..structures.tables import read_points
 
 # Bytes, fitted to the peaks of runs.
 _PER_RANK, _FOR_FIREDRAKE = 170e6, 130e6
@@ -105,11 +106,10 @@ def check_fits(case: Case, grids: GridPair, model: AllenCahn, comm: Any) -> None
 
 
 def _grain_count(case: Case, dimension: int) -> int:
-    from ..structures.pixels import count_labels
-    from ..structures.tables import read_points
-
     grains = case.grains
     if grains.image:
+        from ..structures.pixels import count_labels  # SciPy is slow to import
+
         return count_labels(Path(grains.image))
     points = read_points(Path(grains.points), dimension) if isinstance(grains.points, str) else grains.points
     return grains.count or len(points if points is not None else grains.shapes or ())

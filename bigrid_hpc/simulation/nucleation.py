@@ -52,7 +52,7 @@ class Nucleation:
                 f"nucleation.seeds: the place {listed[~inside][0, 2:].tolist()} lies outside the mesh. Move it."
             )
         generator = np.random.default_rng([seeds.seed, 0])
-        times = generator.uniform(*seeds.during, seeds.count)
+        times = generator.uniform(seeds.during[0], seeds.during[1], seeds.count)
         drawn = np.column_stack(
             [times, np.full(seeds.count, seeds.radius), random_points(grid, seeds.count, generator)]
         )
@@ -69,11 +69,14 @@ class Nucleation:
         first = self._first_after(time)
         return first if self._given.rate is None or first <= self._drawn_until else math.inf
 
-    def plant(self, tracker: BandTracker, time: float) -> bool:
-        """Adds the seeds of this very time to the field, up to the upper well. Returns whether there were any."""
+    def plant(self, tracker: BandTracker, time: float) -> float:
+        """Adds the seeds of this very time to the field, up to the upper well.
+
+        Returns the share of the band that they reach.
+        """
         due = self._seeds[self._seeds[:, 0] == time]
         if not len(due):
-            return False
+            return 0.0
         state = tracker.state
         model = state.equation.model
         (low, high), width = model.potential.wells, math.sqrt(2) * model.epsilon * (model.potential.profile_width or 1)
@@ -88,7 +91,7 @@ class Nucleation:
             added += (high - low) / 2 * (1 - np.tanh((distances - seed[1]) / width))
         added[state.equation.fixed] = 0
         state.u[:] = np.minimum(state.u + added, np.maximum(state.u, high))
-        return True
+        return self._grid.comm.allreduce(sum(map(len, near))) / state.band.piece_count
 
     def _first_after(self, time: float) -> float:
         return float(self._seeds[self._seeds[:, 0] > time, 0].min(initial=np.inf))
@@ -114,7 +117,8 @@ class Nucleation:
         expected = ceilings * sides.prod() * (end - start)
         if not expected.sum() < _MAX_CANDIDATES:
             raise InputError(
-                f"nucleation.rate is unbounded near t = {start:.3g}, or gives over {_MAX_CANDIDATES:.0e} seeds. Cap it with min()."
+                f"nucleation.rate is unbounded near t = {start:.3g}, or gives over {_MAX_CANDIDATES:.0e} seeds. Cap it "
+                "with min()."
             )
         boxes = np.repeat(np.arange(len(lows)), generator.poisson(expected))
         times, places = (

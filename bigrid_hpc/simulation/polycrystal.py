@@ -86,7 +86,8 @@ class Polycrystal:
                 if is_wrong.any():
                     place = [float(f"{along:.4g}") for along in centres[is_wrong][0]]
                     raise InputError(
-                        f"grains.shapes: {fault} the point {place}. Make them fill the domain once; the last may be 1 less the others."
+                        f"grains.shapes: {fault} the point {place}. Make them fill the domain once; the last may be 1 "
+                        "less the others."
                     )
         return cells[wells < 0], fields[wells < 0]
 
@@ -130,7 +131,8 @@ class Polycrystal:
         (low, high), slack = grid.bounds, np.ptp(grid.bounds, axis=0).max()
         if (is_far := ((centres < low - slack) | (centres > high + slack)).any(axis=1)).any():
             raise InputError(
-                f"grains.points: centre {is_far.argmax() + 1}, {centres[is_far][0].tolist()}, lies far outside the mesh, which "
+                f"grains.points: centre {is_far.argmax() + 1}, {centres[is_far][0].tolist()}, lies far outside the "
+                "mesh, which "
                 f"spans {low.tolist()} to {high.tolist()}. Give both in the same units."
             )
         return centres
@@ -139,7 +141,8 @@ class Polycrystal:
 def _check_size(count: int, grid: Grid, epsilon: float) -> None:
     if (diameter := mean_diameter(grid.volume, count, grid.dimension)) < _LEAST_DIAMETER * epsilon:
         raise InputError(
-            f"{count} grains of mean diameter {diameter:.3g} are too small for epsilon = {epsilon:g}: they would be all "
+            f"{count} grains of mean diameter {diameter:.3g} are too small for epsilon = {epsilon:g}: they would be "
+            "all "
             f"boundary. Lower epsilon to {diameter / 20:.2g} or less, or use fewer grains or a larger domain."
         )
 

@@ -48,7 +48,10 @@ class Restless:
         return np.concatenate([self._always, *(self._leaving(limit, start, end) for limit in self._changing)])
 
     def cells_where(self, may_hold: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """Local. `may_hold` takes boxes, as (box, low or high, direction). Whole blocks of cells are ruled out first."""
+        """Local.
+
+        `may_hold` takes boxes, as (box, low or high, direction). Whole blocks of cells are ruled out first.
+        """
         cells = (np.flatnonzero(may_hold(self._block_boxes))[:, None] * _BLOCK + np.arange(_BLOCK)).ravel()
         cells = cells[cells < self._grid.count]
         return cells[may_hold(self._grid.boxes[cells])]

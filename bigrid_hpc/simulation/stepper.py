@@ -37,6 +37,8 @@ if TYPE_CHECKING:
 _STEPS_BETWEEN_CHORES = 10
 #: The tail that resting cells cut off, as a share of the step's tolerance.
 _RESTING_SHARE = 0.2
+#: Seeds that reach less than this share of the band are left to the error control, like any other local event.
+_MINOR_SEEDS = 0.1
 
 
 class Stepper:
@@ -83,7 +85,7 @@ class Stepper:
             self.record = Record(**saved["record"])
             if saved["fixed_step"] == self.stepping.step:
                 self._control.dt, self._control.order = saved["next_dt"], saved.get("order", 2)
-            self._formula.is_damped = saved["damped"]
+            self._formula.is_damped, self._growth_rate = saved["damped"], saved.get("growth_rate", 0.0)
             self.scheme.restore(saved.get("scheme", {}))
             self.state.past.lengths = list(saved["past_steps"])[: self._formula.kept_increments]
             self.state.active.settled_cold_share = saved.get("settled_cold_share", 0.0)
@@ -104,6 +106,7 @@ class Stepper:
             "past_steps": self.state.past.lengths,
             "damped": self._formula.is_damped,
             "conserved_mean": self._conserved_mean,
+            "growth_rate": self._growth_rate,
             "settled_cold_share": self.state.active.settled_cold_share,
             "scheme": self.scheme.state(),
             "preconditioners": {name: solver.multigrid.reusable_sigma for name, solver in self.scheme.solvers.items()},
@@ -167,7 +170,7 @@ class Stepper:
             active=state.active.share,
         )
         self._stalls.note(self.record)
-        if self.record.step % _STEPS_BETWEEN_CHORES == 0:
+        if self.record.step % _STEPS_BETWEEN_CHORES == 0 or self.record.step < _STEPS_BETWEEN_CHORES:
             self._is_unresolved = self._is_unresolved or check_resolution(state, self.time)
             PETSc.garbage_cleanup(self.grid.comm)
         return self.record
@@ -188,7 +191,7 @@ class Stepper:
         self._control, self._growth_rate = self._controller(), 0.0
         self._forcing = Forcing(model, grid, stepping.tolerance, bool(stepping.step or stepping.max_step))
         self._energy_law = EnergyLaw(model, grid.volume, stepping.scheme, is_enforced=not scheme.is_published)
-        self._stalls = StallWatch(model, stepping)
+        self._stalls: StallWatch = StallWatch(model, stepping)
 
     def _controller(self) -> FixedSteps | AdaptiveSteps:
         stepping, stable = self.stepping, self.scheme.stable_dt()
@@ -235,7 +238,8 @@ class Stepper:
                 return time_next
             if self.stepping.step:
                 warn(
-                    "a source, boundary value or the medium changes faster than time.step can follow. Lower it, or remove it."
+                    "a source, boundary value or the medium changes faster than time.step can follow. Lower it, or "
+                    "remove it."
                 )
                 return time_next
             control.dt = (time_next - time) / 2
@@ -294,10 +298,11 @@ class Stepper:
         mean = self._conserved_mean if self.model.conserve else None
         before = self._energy
         survey = self.tracker.follow(survey, time, mean, lambda energy: self._energy_law.allows(energy, before))
-        if self._plant(time):
+        if not (share := self._plant(time)):
+            return survey
+        if share > _MINOR_SEEDS:
             self._restart(time)
-            return self.state.measure(time)
-        return survey
+        return self.state.measure(time)
 
-    def _plant(self, time: float) -> bool:
-        return self._nucleation is not None and self._nucleation.plant(self.tracker, time)
+    def _plant(self, time: float) -> float:
+        return self._nucleation.plant(self.tracker, time) if self._nucleation else 0.0

@@ -33,7 +33,8 @@ def check_finite(
         if not np.isfinite(values).all():
             place = [float(f"{along:.6g}") for along in points[~np.isfinite(values)][0]]
             raise kind(
-                f"{name} is not finite at {place}. Look for a division by zero, or a root or logarithm of a negative number."
+                f"{name} is not finite at {place}. Look for a division by zero, or a root or logarithm of a negative "
+                "number."
             )
 
 

@@ -62,7 +62,10 @@ class StepEquation:
         lag: np.ndarray | None = None,
         tau_lag: np.ndarray | None = None,
     ) -> None:
-        """`constant` is θ times the part of the residual that is known already, such as a(u, ·). Data are taken at `time`."""
+        """`constant` is θ times the part of the residual that is known already, such as a(u, ·).
+
+        Data are taken at `time`.
+        """
         self.u, self.constant, self.time, self.dt, self.terms = u, constant, time, dt, terms
         self.lag, self._old = lag, self.loop.at_points(u)
         given = lag if tau_lag is None else tau_lag

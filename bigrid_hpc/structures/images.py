@@ -35,7 +35,8 @@ def read_image(path: Path) -> Image:
         raise InputError(f"{path} cannot be read as an image ({cause}). Save it again, as {KINDS}.") from None
     if image.values.ndim not in (2, 3) or not image.values.size or image.values.dtype.kind not in "biuf":
         raise InputError(
-            f"{path} holds {image.values.dtype} values of shape {image.values.shape}. Give one number a pixel, in 2D or 3D."
+            f"{path} holds {image.values.dtype} values of shape {image.values.shape}. Give one number a pixel, in 2D "
+            "or 3D."
         )
     return image
 

@@ -23,7 +23,8 @@ class Frame:
     def __init__(self, shape: Sequence[int], grid: Grid, name: str) -> None:
         if len(shape) != grid.dimension:
             raise InputError(
-                f"{name} is {len(shape)}D, but the mesh is {grid.dimension}D. Use a {'box' if len(shape) == 3 else 'rectangle'}."
+                f"{name} is {len(shape)}D, but the mesh is {grid.dimension}D. Use a "
+                f"{'box' if len(shape) == 3 else 'rectangle'}."
             )
         self.low, self.sides = grid.bounds[0], np.ptp(grid.bounds, axis=0) / shape
         self.modes = ["wrap" if period else "edge" for period in grid.periods]
@@ -148,7 +149,8 @@ def _labels(image: Image, path: Path) -> np.ndarray:
         or path.suffix.lower() in (".jpg", ".jpeg")
     ):
         raise InputError(
-            f"{path} looks like a photograph or a continuous field, not labels. Segment it, so that all pixels of a grain "
+            f"{path} looks like a photograph or a continuous field, not labels. Segment it, so that all pixels of a "
+            "grain "
             "have one whole number or colour, and save it without loss, as PNG or TIFF."
         )
     labels = np.maximum(values, 0).astype(np.int64)

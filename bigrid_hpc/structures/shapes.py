@@ -49,7 +49,8 @@ class FormulaGrains:
             values[fields == field] = found = values_at(self._formulas[field - 1], points[fields == field])
             if not (is_fine := np.abs(found - 0.5) < 0.55).all():
                 raise InputError(
-                    f"grains.shapes: formula {field} is {found[~is_fine][0]:.3g} at {points[fields == field][~is_fine][0].tolist()}. "
+                    f"grains.shapes: formula {field} is {found[~is_fine][0]:.3g} at "
+                    f"{points[fields == field][~is_fine][0].tolist()}. "
                     "Make it 1 in its grain and 0 outside, such as (1 + tanh(distance / (sqrt(2) * epsilon))) / 2."
                 )
         return values

@@ -25,7 +25,8 @@ def read_points(path: Path, dimension: int) -> np.ndarray:
     ]
     last = numbered[-1][1].strip() if numbered else ""
     delimiter = next((mark for mark in ";\t|," if mark in last), " ")
-    columns, points = None, []
+    columns: list[int] | None = None
+    points: list[list[float]] = []
     for number, line in numbered:
         cells = [
             cell.strip() for cell in next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True))

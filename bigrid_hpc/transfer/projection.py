@@ -116,7 +116,8 @@ class NonNested:
     def restrict_residual(self, fine: np.ndarray, tolerance: float = TIGHT) -> np.ndarray:
         """The transpose of `prolong`."""
         field = self._fine_mass.solve(fine, tolerance)
-        return sum(times(part, field, transposed=True) for part in (self.matrix, self._fine_overhang) if part)
+        load = times(self.matrix, field, transposed=True)
+        return load + times(self._fine_overhang, field, transposed=True) if self._fine_overhang else load
 
     @staticmethod
     def _mean(field: np.ndarray, loop: CellLoop) -> float:

@@ -26,7 +26,7 @@ def random_points(grid: Grid, count: int, generator: np.random.Generator) -> np.
     """Collective. Uniform in the domain, and the same on any number of ranks."""
     points = np.empty((0, grid.dimension))
     while len(points) < count:
-        drawn = generator.uniform(*grid.bounds, (max(count, 64), grid.dimension))
+        drawn = generator.uniform(grid.bounds[0], grid.bounds[1], (max(count, 64), grid.dimension))
         points = np.concatenate([points, drawn[contains(grid, drawn)]])
     return points[:count]
 

@@ -2,58 +2,70 @@
 
 import concurrent.futures
 import json
-import re
 import sys
-import timeit
+from typing import Any
 
 import launch
 import numpy as np
 
 from bigrid_hpc.studies.report import Report
 
-#: Bytes that one CG iteration must move per unknown, for degree 2 on right triangles: A's 6 entries and
-#: row start (76), the cells' nodes and slopes (36), 2 × P's 1.75 entries (50), degree 1's share (75), and
-#: 34 passes over a vector (272).
-_BYTES_PER_ITERATION = 509
+
+def _drop(epsilon: float, size: list[float], centre: float, radius: float, end: float) -> dict[str, Any]:
+    distance = " + ".join(f"({axis} - {centre})^2" for axis in "xyz"[: len(size)])
+    return {
+        "model": {"epsilon": epsilon},
+        "mesh": {"size": size},
+        "initial": {"u": f"tanh(({radius} - sqrt({distance})) / (sqrt(2) * epsilon))"},
+        "time": {"end": end},
+    }
 
 
 def size(report: Report) -> None:
-    """Ten steps of the built-in circle, with its fields and a checkpoint, from 0.4 to 4 million unknowns."""
-    rows = []
-    for cells in (316, 1000):
-        run = launch.bigrid("circle", f"mesh.cells={cells}", "time.end=0.005")
-        unknowns, peak = run.summary["unknowns"]["fine"], run.summary["peak_memory_bytes"]["total"]
-        iterations = run.summary["work"]["fine_iterations"]
-        traffic = _BYTES_PER_ITERATION * unknowns * iterations / run.summary["seconds_by_phase"]["fine_solve"]
-        rows.append((unknowns, run.per_step, iterations / 10, peak / 1e9, peak / unknowns, traffic / 1e9))
-    report.table(
-        ("unknowns", "seconds per step", "iterations", "peak GB", "bytes per unknown", "fine solve GB/s"), rows
-    )
-    report.text(f"Growth: time {rows[1][1] / rows[0][1]:.1f}, memory {rows[1][3] / rows[0][3]:.1f}")
-    report.table(("phase, larger run", "seconds"), run.summary["seconds_by_phase"].items())
-    first, second = np.ones(30_000_000), np.ones(30_000_000)
-    bandwidth = 3 * first.nbytes / min(timeit.repeat(lambda: np.add(first, second, out=first), number=1, repeat=9))
+    """Memory of 30 million unknowns in 3D, with fields and a checkpoint; and the cost of resting cells."""
+    rows, ball = [], _drop(0.0054, [1, 1, 1], 0.5, 0.35, 2e-5)
+    for name, settings in (
+        ("a ball", ()),
+        ("noise, so that no cell rests", ("initial.u=0", "initial.noise=0.1", "time.end=1e-8")),
+    ):
+        summary = launch.bigrid(ball, *settings, "time.tolerance=1e-2").summary
+        unknowns, peak = summary["unknowns"]["fine"], summary["peak_memory_bytes"]["total"]
+        rows.append((name, unknowns, summary["last"]["step"], summary["last"]["active"], peak / 1e9, peak / unknowns))
+    report.table(("field", "unknowns", "steps", "active share", "peak GB", "bytes per unknown"), rows)
+    grid = "mesh.degree=4", "mesh.element=quadrilateral", "mesh.quadrature=lobatto", "mesh.spacing=0.005625"
+    seconds = [
+        [launch.bigrid(_drop(0.0025, [side] * 2, 0.5, 0.35, 0.01), *grid).per_step for side in (0.99, 3.15)]
+        for _ in range(3)
+    ]
+    small, large = np.median(seconds, axis=0)
     report.text(
-        f"One core adds large arrays at {bandwidth / 1e9:.1f} GB/s; the fine solve has {traffic / bandwidth:.0%}."
+        f"Around one drop, ten times the area makes a step {large / small:.2f} times as long: {small * 1e3:.1f} ms "
+        "before."
     )
 
 
 def ranks(report: Report) -> None:
-    """One rank against two at a million unknowns. Two separate runs at once show what the machine allows."""
+    """The time loop on one rank and on two, with a drop in one half.
 
-    def run(count: int) -> launch.Result:
-        return launch.ours("circle", 512, 80, take=30, ranks=count)
+    Two separate runs at once show what the machine allows.
+    """
+
+    def run(count: int) -> float:
+        return launch.bigrid(_drop(0.001, [2, 1], 0.5, 0.35, 0.006), "output.fields=false", ranks=count).per_step
 
     rows = []
-    for _ in range(5):
+    for _ in range(3):
         one, two = run(1), run(2)
         with concurrent.futures.ThreadPoolExecutor() as pool:
-            crowded = max(result.per_step for result in pool.map(run, (1, 1)))
-        ratios = one.per_step / two.per_step, 2 * one.per_step / crowded, one.wall / two.wall
-        rows.append((one.per_step, two.per_step, *ratios))
-    columns = "s/step, 1 rank", "s/step, 2 ranks", "speed-up", "of separate runs", "of the whole process"
-    report.table(columns, [*rows, np.median(rows, axis=0)])
-    report.text("The last row holds the medians.")
+            rows.append((one, two, one / two, 2 * one / max(pool.map(run, (1, 1)))))
+    report.table(
+        ("s/step, 1 rank", "s/step, 2 ranks", "speed-up", "of separate runs"), [*rows, np.median(rows, axis=0)]
+    )
+    corner = launch.bigrid(_drop(0.004, [1, 1], 0.12, 0.08, 0.001), ranks=8).summary
+    report.text(
+        "The last row holds the medians. With a small drop in a corner, the busiest of 8 ranks has "
+        f"{corner['load_imbalance']:.3f} of the mean."
+    )
 
 
 def iterations(report: Report) -> None:
@@ -71,27 +83,14 @@ def iterations(report: Report) -> None:
 
 
 def communication(report: Report) -> None:
-    """Results, iterations, and PETSc's counts per step on 1 to 16 ranks. Oversubscribed, so without times."""
-    rows, steps = [], 20
-    for count in (1, 2, 3, 4, 8, 16):
-        run = launch.bigrid("circle", "mesh.cells=256", "time.end=0.01", ranks=count, petsc=("-log_view",))
-        stages = re.findall(rf"^ *\d+: +(?:{'|'.join(launch.STEP_PHASES)}): (.*)", run.output, re.M)
-        columns = np.array([line.replace("%", "").split() for line in stages], dtype=float)
-        messages, length, reductions = columns[:, 4], columns[:, 6], columns[:, 8]
-        work = run.summary["work"]
-        rows.append(
-            (
-                count,
-                f"{run.summary['last']['energy']:.8f}",
-                work["fine_iterations"] / steps,
-                work["coarse_iterations"] / steps,
-                messages.sum() / count / steps,
-                messages @ length / max(messages.sum(), 1),
-                " + ".join(f"{value / steps:.0f}" for value in reductions),
-            )
-        )
-    reductions_by_stage = "reductions: coarse + transfer + fine + control"
-    report.table(("ranks", "energy", "fine", "coarse", "messages per rank", "bytes each", reductions_by_stage), rows)
+    """Results, iterations and changes of the band on 1 to 16 ranks. Oversubscribed, so without times."""
+    rows = []
+    for count in (1, 2, 3, 8, 16):
+        summary = launch.bigrid(_drop(0.0025, [1, 1], 0.5, 0.35, 0.005), ranks=count).summary
+        work, last = summary["work"], summary["last"]
+        counts = last["step"], work["fine_iterations"], work["fine_preconditioner_setups"]
+        rows.append((count, f"{last['energy']:.7f}", *counts, summary["load_imbalance"]))
+    report.table(("ranks", "energy", "steps", "iterations", "set-ups", "busiest over mean"), rows)
 
 
 def endurance(report: Report) -> None:
@@ -108,5 +107,5 @@ def supermesh(report: Report) -> None:
         command = sys.executable, launch.HERE / "supermesh_setup.py", who
         launch.timed(*command, 8)
         rows.append((who, 2 * cells**2, *json.loads(launch.timed(*command, cells).output)))
-    report.table(("assembler", "fine cells", "seconds", "added MB at the peak", "seconds per time step"), rows)
+    report.table(("assembler", "fine cells", "seconds", "added MB at the peak"), rows)
     report.text(f"Growth: time {rows[2][2] / rows[1][2]:.1f}, memory {rows[2][3] / rows[1][3]:.1f}")

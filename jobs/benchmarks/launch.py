@@ -17,7 +17,6 @@ from bigrid_hpc.output.summary import read_summary
 
 HERE = Path(__file__).resolve().parent
 PY_PDE = HERE.parents[1] / ".venv/py-pde/bin/python"
-STEP_PHASES = ("coarse_solve", "transfer", "fine_solve", "step_control")
 
 
 @dataclasses.dataclass

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import growth
+import interfaces
 import speed
 
 from bigrid_hpc.studies.report import Report
@@ -14,8 +15,9 @@ from bigrid_hpc.studies.report import Report
 BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
-        *(speed.circle, speed.peers, speed.predictors, speed.loop, speed.paper),
+        *(interfaces.stencil, interfaces.grains, interfaces.kernel, speed.peers, speed.predictors, speed.paper),
         *(growth.size, growth.ranks, growth.iterations, growth.supermesh, growth.communication, growth.endurance),
+        interfaces.many_grains,
     )
 }
 

@@ -1,13 +1,12 @@
 """Speed beside the peers, and beside our own one-grid schemes."""
 
 import functools
-import statistics
 import tempfile
 
 import launch
 from problems import PROBLEMS
 
-from bigrid_hpc.studies.drawing import Curves
+from bigrid_hpc.plots.drawing import Curves
 from bigrid_hpc.studies.report import Report
 
 _OUR_SCHEMES = ("bigrid", "extrapolated", "midpoint")
@@ -61,47 +60,12 @@ def predictors(report: Report) -> None:
     for name, steps in (("separation", 5), ("separation", 10), ("separation", 20), ("separation", 80), ("circle", 80)):
         for scheme in _OUR_SCHEMES:
             run = _with_scheme(scheme, name, 256, steps)
-            phases, work = run.summary["seconds_by_phase"], run.summary["work"]
-            seconds = sum(phases[phase] for phase in launch.STEP_PHASES)
+            work = run.summary["work"]
+            seconds = run.summary["seconds"]["loop"]
             step = PROBLEMS[name].end / steps / PROBLEMS[name].epsilon ** 2
             error = f"{run.error(name):+.3%}"
             rows.append((name, step, scheme, error, seconds, work["fine_solves"], work["fine_iterations"]))
     report.table(("problem", "Δt/ε²", "scheme", "error", "seconds in steps", "fine solves", "iterations"), rows)
-
-
-def circle(report: Report) -> None:
-    """The built-in case, with all its output, against stock Firedrake; and the benchmark's two checks."""
-    launch.bigrid("circle", "time.end=0.001")
-    launch.stock("circle", 32, 80, take=2)
-    runs, baselines = [], []
-    for _ in range(2):  # interleaved, since a shared machine drifts
-        runs += [launch.bigrid("circle") for _ in range(3)]
-        baselines.append(launch.stock("circle", 128, 80))
-    wall, baseline = (statistics.median(result.wall for result in results) for results in (runs, baselines))
-    rows = [
-        ("stock Firedrake, 128² cells, 80 steps", baselines[0], baseline),
-        ("bigrid run circle", runs[0], wall),
-        ("with the step halved", launch.bigrid("circle", "time.step=2.5e-4"), None),
-        ("with the mesh a quarter finer", launch.bigrid("circle", "mesh.cells=160"), None),
-    ]
-    report.table(("run", "error", "median wall seconds"), [(n, f"{r.error('circle'):+.3%}", s) for n, r, s in rows])
-    report.text(f"Ratio: {baseline / wall:.1f}")
-    typical = min(runs, key=lambda result: abs(result.wall - wall))
-    phases = typical.summary["seconds_by_phase"]
-    report.table(("phase", "seconds"), [("start-up and exit", typical.wall - sum(phases.values())), *phases.items()])
-
-
-def loop(report: Report) -> None:
-    """Seconds per step at a million unknowns, on the same mesh and steps, leaving out the first step."""
-    rows = []
-    for name, cells, steps, take in (("circle", 512, 80, 5), ("sphere", 52, 20, 3)):
-        mine, theirs = launch.ours(name, cells, steps, take=take), launch.stock(name, cells, steps, take)
-        unknowns, memory = mine.summary["unknowns"]["fine"], mine.summary["peak_memory_bytes"]["total"] / 1e9
-        gap = f"{mine.value / theirs.value - 1:.1e}"
-        rows.append(
-            (name, unknowns, take, mine.per_step, theirs.per_step, theirs.per_step / mine.per_step, gap, memory)
-        )
-    report.table(("problem", "unknowns", "steps", "bigrid", "stock", "ratio", "volumes differ by", "our GB"), rows)
 
 
 def paper(report: Report) -> None:

@@ -6,10 +6,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bigrid_hpc import InputError, load_case
+from bigrid_hpc.case import schema
 from bigrid_hpc.case.catalogue import examples
 from bigrid_hpc.case.reading import parse_override
+from bigrid_hpc.case.rules import SCHEMES
 from bigrid_hpc.case.schema import Case
 from bigrid_hpc.case.values import seconds
+from bigrid_hpc.schemes import NAMES
+from bigrid_hpc.solvers import settings as solver_settings
 
 CLEAN = """# ε is small
 [model]
@@ -84,6 +88,9 @@ def test_other_spellings_give_the_clean_case(variant, tmp_path):
         ("output.integrals.energy=u", "cannot name a new history column"),
         ("output.probes.p=[1]", "needs 2 coordinates"),
         ("version=2", "Upgrade"),
+        ("mesh.size=[2]", r"runs on a strip.*cells = \[128, 1\]"),
+        ("mesh.quadrature=lobatto", "needs a rectangle or box with element"),
+        ("model.wells=[1,1]", "two different values"),
     ],
 )
 def test_mistakes_are_named(change, message):
@@ -146,3 +153,21 @@ except SystemExit:
 """
     output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
     assert output.splitlines()[-1] == f"{len(examples())} False"
+
+
+def test_only_a_case_that_names_no_discretisation_gets_ours():
+    def discretisation(changes):
+        mesh = load_case(load_case("medium"), changes).mesh
+        return mesh.element, mesh.degree, mesh.quadrature, mesh.cells[0]
+
+    assert discretisation({}) == ("quadrilateral", 4, "lobatto", 27)
+    assert discretisation({"model.epsilon": 0.03}) == ("quadrilateral", 4, "lobatto", 14)
+    assert discretisation({"mesh.cells": 50}) == ("triangle", 2, "gauss", 50)
+    assert discretisation({"mesh.element": "quadrilateral"}) == ("quadrilateral", 2, "gauss", 67)
+    for changes in ({"mesh.degree": 2}, {"coarse.ratio": 2}, {"time.scheme": "bigrid-linearized"}):
+        assert discretisation(changes) == ("triangle", 2, "gauss", 67)
+
+
+def test_the_case_and_the_numerics_know_the_same_names():
+    assert set(SCHEMES) == set(NAMES)
+    assert schema.ACCELERATORS == solver_settings.ACCELERATORS

@@ -28,7 +28,8 @@ def test_the_circle_benchmark(circle):
     assert "Event Stage" in output and ": fine_solve" in output
     assert errors == ""
     assert summary(folder)["ranks"] == 2
-    assert summary(folder)["work"]["fine_preconditioner_setups"] == 1
+    assert read_history(folder)["active"].max() < 0.5
+    assert summary(folder)["work"]["fine_preconditioner_setups"] < summary(folder)["last"]["step"] / 2
 
 
 def test_the_circle_through_a_supermesh(tmp_path):
@@ -146,6 +147,30 @@ def test_pfhub_manufactured_solution(tmp_path):
 
 
 @pytest.mark.one_core
+@pytest.mark.parametrize(
+    ("name", "table", "column", "least", "most"),
+    [
+        ("7c", "cost", "L2_error", 1e-5, 5e-3),
+        ("8b", "avrami", "exponent", 1.5, 2.4),
+        ("8c", "avrami", "exponent", 1.8, 5),
+    ],
+)
+def test_pfhubs_larger_benchmarks(name, table, column, least, most, tmp_path):
+    bigrid("verify", f"pfhub{name}", "--quick", "--out", tmp_path)
+    values = np.genfromtxt(tmp_path / f"{table}.csv", delimiter=",", names=True)[column]
+    assert (least < values).all() and (values < most).all()
+
+
+@pytest.mark.one_core
+def test_the_laws_of_grain_growth(tmp_path):
+    bigrid("verify", "grains", "--quick", "--out", tmp_path)
+    with (tmp_path / "grains.csv").open() as stream:
+        figures = {row["quantity"]: float(row["value"]) for row in csv.DictReader(stream)}
+    assert figures["slope_over_theory"] == pytest.approx(1, abs=0.1)
+    assert figures["pinned_growth_in_last_third"] < 1.1 and figures["pinned_growth"] < figures["free_growth"] / 2
+
+
+@pytest.mark.one_core
 def test_the_papers_claims_are_all_judged(tmp_path):
     bigrid("verify", "paper", "--quick", "--out", tmp_path)
     with (tmp_path / "verdicts.csv").open() as stream:
@@ -165,6 +190,8 @@ def test_a_wheel_runs_outside_the_checkout(tmp_path):
     assert finish(where)[0].startswith(str(tmp_path))
     bigrid("run", "annulus", "--set=time.end=0.01", ranks=2, **options)
     assert summary(tmp_path / "results/annulus")["status"] == "finished"
+    for case in ("grains3d", "picture"):
+        bigrid("run", case, "--set=time.end=1e-6", "--set=output.fields=false", **options)
 
     (tmp_path / "site/firedrake.py").write_text("raise ModuleNotFoundError('No module named firedrake')")
     assert "run `make install`" in bigrid("run", "annulus", "--overwrite", code=2, **options)[1]

@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 from bigrid_hpc import InputError
 from bigrid_hpc.case.formula import Scope
 from bigrid_hpc.case.functions import DEFINITIONS, evaluate
+from bigrid_hpc.case.intervals import bounds
+from bigrid_hpc.case.switches import conditions, first_flip
 from bigrid_hpc.model.potential import Potential
 
 
@@ -117,3 +119,25 @@ def test_constants_of_two_wells():
         assert (*potential.wells, potential.lipschitz, potential.concavity) == pytest.approx(
             (*wells, lipschitz, concavity)
         )
+
+
+@pytest.mark.parametrize("name", DEFINITIONS)
+@given(st.floats(-4, 4), st.floats(0, 3), st.floats(-2, 2))
+@settings(max_examples=25)
+def test_bounds_hold_every_value(name, low, width, y):
+    arguments = ["x * y - 0.3", "1 - x^2", "1 / (x - 5)^3"][: DEFINITIONS[name].arity]
+    expression = Scope().parse(f"y - 2 * {name}({', '.join(arguments)})", "xy")
+    values = evaluate(expression, x=np.linspace(low, low + width, 200), y=y)
+    least, most = bounds(expression, x=(low, low + width), y=y)
+    values = values[np.isfinite(values)]
+    assert (values >= least - 1e-9 * np.abs(values) - 1e-12).all() and (
+        values <= most + 1e-9 * np.abs(values) + 1e-12
+    ).all()
+
+
+@given(st.floats(1e-3, 1e3), st.floats(-9, -1))
+@settings(max_examples=25)
+def test_no_pulse_is_too_short_to_be_found(centre, power):
+    time, width = sympy.Symbol("t"), centre * 10**power
+    (condition,) = conditions(Scope().parse(f"(t - {centre})^2 < {width**2}", "t"), time)
+    assert first_flip(condition, "t", 0.0, 2e3) == pytest.approx(centre - width, rel=1e-13)

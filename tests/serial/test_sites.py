@@ -82,3 +82,9 @@ def test_extra_petsc_options_are_added_to_ours(tmp_path):
     options = finish(launch(script, ROOT / "jobs/install", program=("bash", "-c"), env=environment))[0]
     assert "--with-64-bit-indices" in options and "--with-hdf5-include" in options
     assert "--download-ptscotch" in options and "mumps" not in options  # Debian's have 32-bit indices
+
+
+def test_a_cpu_without_wide_vectors_gets_the_same_result(tmp_path):
+    script = "import sys, bigrid_hpc.machine as m; m.vector_lanes = lambda: 8; import bigrid_hpc.__main__"
+    finish(launch("run", "medium", "--out", tmp_path, program=(sys.executable, "-c", script)))
+    assert summary(tmp_path)["last"]["volume"] == pytest.approx(0.227888, rel=1e-3)

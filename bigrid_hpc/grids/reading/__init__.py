@@ -50,7 +50,8 @@ def _assembled(raw: RawMesh) -> FileMesh:
     cells, coordinates = numbers[cells], np.ascontiguousarray(coordinates[:, :dimension])
     spacing, outer_sides = checked_cells(cells, coordinates, raw.notes)
 
-    facets, boundaries = [np.empty((0, outer_sides.shape[1] + 1), dtype=np.int64)], {}
+    facets = [np.empty((0, outer_sides.shape[1] + 1), dtype=np.int64)]
+    boundaries: dict[str, int] = {}
     for name, tag, members in raw.groups:
         if members.ndim == 1:  # a node set stands for the outer sides that it covers
             sides = outer_sides[np.isin(outer_sides, numbers[members[is_used[members]]]).all(axis=1)]

@@ -55,7 +55,8 @@ def checked_cells(cells: np.ndarray, coordinates: np.ndarray, notes: set[str]) -
     _refuse(shaped, np.unique(owners[covered[covered < len(owners)]]), "overlapping", join)
     if len(covered):
         notes.add(
-            f"has parts that touch but share no nodes, near {_place(probes[covered.min()])}. Nothing crosses there, as at a "
+            f"has parts that touch but share no nodes, near {_place(probes[covered.min()])}. Nothing crosses there, as "
+            "at a "
             f"crack. {join[:-1]}, unless a crack is meant"
         )
     return float(np.abs(volumes).mean() ** (1 / dimension)), outer

@@ -37,7 +37,11 @@ def plan_study(case: Case, kind: str, ranks: Sequence[int], steps: int, folder: 
         raise InputError(
             f"{folder} holds a study. Choose another --out, or see it with: bigrid scaling report {folder}"
         )
-    step = case.time.step or case.model.epsilon**2 / case.model.mobility
+    if not case.time.step and isinstance(case.model.mobility, str):
+        raise InputError(
+            "a study takes fixed steps, and cannot choose them for a mobility that varies. Give time.step."
+        )
+    step = case.time.step or case.model.epsilon**2 / float(case.model.mobility)
     common: dict[str, Any] = {"time.step": step, "time.end": steps * step, "time.steady": None}
     common |= {"output.fields": False, "output.checkpoints": False}
     dimension = _dimension(case)

@@ -53,7 +53,12 @@ def _series(case: Case, kind: str, changes: list[dict[str, Any]], expected: int,
         return [math.nan] + [fitted_order(sizes[i : i + 2], values[i : i + 2]) for i in range(len(sizes) - 1)]
 
     size = "mesh_size" if kind == "space" else "time_step"
-    table = {size: sizes, "unknowns": unknowns, "L2_change": differences, "change_order": orders(differences)}
+    table: dict[str, list[Any]] = {
+        size: sizes,
+        "unknowns": unknowns,
+        "L2_change": differences,
+        "change_order": orders(differences),
+    }
     lines = {"change from the run before": (sizes[1:], differences[1:])}
     if case.model.exact:
         table |= {"L2_error": errors, "error_order": orders(errors)}

@@ -1,0 +1,129 @@
+"""PFHub's larger benchmarks, with its columns: 7b and 7c for cost, and 8b and 8c for many seeds."""
+
+import math
+import time
+from typing import Any
+
+import numpy as np
+
+from ...case.reading import load_case
+from ...operators.integrals import Integral
+from ...plots.drawing import Curves
+from ...runs.run import planned, started
+from ...simulation import memory
+from ..report import Report
+from .solving import solve
+
+_THIN = 1.5625e-6
+#: Cells along x, and the step's tolerance.
+_RUNGS = {"7b": ((200, 1e-3), (280, 1e-3), (400, 3e-4)), "7c": ((200, 1e-3), (280, 1e-3), (400, 3e-4))}
+_QUICK_RUNG = ((80, 1e-3),)
+#: Core-seconds of FiPy's uploads to PFHub, from an older version of each benchmark.
+_FIPY = {"8b": 17922 * 64, "8c": 1600 * 32}
+
+
+def report_pfhub7b(report: Report, quick: bool, comm: Any) -> None:
+    _report_cost("7b", 0.0625 * math.pi, report, quick, comm)
+
+
+def report_pfhub7c(report: Report, quick: bool, comm: Any) -> None:
+    _report_cost("7c", 0.5, report, quick, comm)
+
+
+def _report_cost(name: str, frequency: float, report: Report, quick: bool, comm: Any) -> None:
+    kappa, rows = 16 * _THIN if quick else _THIN, []
+    for cells, tolerance in _QUICK_RUNG if quick else _RUNGS[name]:
+        mesh = {"cells": [cells, cells // 2], "degree": 4, "element": "quadrilateral", "quadrature": "lobatto"}
+        changes = {
+            "parameters.kappa": kappa,
+            "parameters.frequency": frequency,
+            "time.step": None,
+            "time.tolerance": tolerance,
+        }
+        case = load_case("pfhub7", changes | {f"mesh.{key}": value for key, value in mesh.items()})
+        began = time.perf_counter()
+        stepper = started(case, planned(case, comm), comm)
+        while stepper.time < case.time.end:
+            stepper.advance(case.time.end)
+        state, seconds = stepper.state, time.perf_counter() - began
+        square = Integral(case.formula(f"(u - ({case.model.exact}))^2"), state.active)(
+            state.band, state.u, stepper.time
+        )
+        rows.append((1 / cells, math.sqrt(square), seconds, comm.allreduce(memory.peak()) / 1024, stepper.record.step))
+    columns = "mesh_size", "L2_error", "wall_time", "memory", "steps"
+    report.table(columns, rows)
+    report.csv("cost.csv", columns, rows)
+    report.text(
+        f"κ = {kappa:g}, degree 4, adaptive steps, {comm.size} rank(s). Wall time is in seconds, with set-up, and "
+        "memory "
+        "is the peak so far in kB. PFHub's window of errors is 1e-5 to 5e-3."
+    )
+
+
+def report_pfhub8b(report: Report, quick: bool, comm: Any) -> None:
+    _report_avrami(
+        "8b", 2, {"mesh.size": [150] * 2, "nucleation.count": 4, "time.end": 80} if quick else {}, report, quick, comm
+    )
+
+
+def report_pfhub8c(report: Report, quick: bool, comm: Any) -> None:
+    side, count, end = (150, 8, 150) if quick else (1000, 100, 600)
+    changes = {"mesh.size": [side] * 2, "nucleation.count": count, "nucleation.during": [0, end], "time.end": end}
+    _report_avrami("8c", 3, changes, report, quick, comm)
+
+
+def _report_avrami(name: str, theory: int, changes: dict[str, Any], report: Report, quick: bool, comm: Any) -> None:
+    rows, lines, columns = [], {}, {"time": "time", "fraction": "mean", "energy": "energy", "particles": "particles"}
+    for seed in range(1, 3 if quick else 11):
+        case, began = load_case("nucleation", changes | {"nucleation.seed": seed}), time.perf_counter()
+        history = solve(case, comm).history
+        seconds = (time.perf_counter() - began) * comm.size
+        report.csv(
+            f"run-{seed}.csv",
+            ("time", "fraction", "free_energy", "particle_count"),
+            np.column_stack([history[column] for column in columns.values()]).tolist(),
+        )
+        times = np.linspace(0, case.time.end, 601)[1:]
+        fractions = np.interp(times, history["time"], history["mean"])
+        lines[f"run {seed}"] = times, fractions
+        rows.append(
+            (
+                seed,
+                _avrami(times, fractions),
+                _avrami(times, _sharp_fractions(case, times)),
+                history["mean"][-1],
+                seconds,
+            )
+        )
+    report.table(("run", "Avrami exponent", "of ideal disks", "last fraction", "core-seconds"), rows)
+    report.csv("avrami.csv", ("run", "exponent", "ideal_exponent", "last_fraction", "core_seconds"), rows)
+    _, exponents, ideals, _, seconds_taken = np.array(rows).T
+    report.text(
+        f"The exponent is {exponents.mean():.2f} ± {exponents.std(ddof=1):.2f}, and theory gives {theory}. Theory has "
+        "endlessly many seeds that start as points and grow at one speed. These start at r = 2.2, and grow at "
+        f"dr/dt = 1 − 1/r. Kolmogorov's formula for such disks gives {ideals.mean():.2f}, by the same fit; what "
+        "remains "
+        "is chance, since the seeds are few."
+    )
+    report.text(
+        f"One run took {np.median(seconds_taken):.0f} core-seconds; FiPy's upload took {_FIPY[name]:,} on another "
+        "machine."
+    )
+    report.curves("fractions.png", {"Solid fraction": Curves("time", "fraction", lines)})
+
+
+def _avrami(times: np.ndarray, fractions: np.ndarray) -> float:
+    """The slope of log(−log(1 − Y)) against log t, where that lies between −2 and 0. The logarithms are decimal."""
+    with np.errstate(all="ignore"):
+        heights = np.log10(-np.log10(1 - fractions))
+    fitted = (heights > -2) & (heights < 0)
+    return float(np.polyfit(np.log10(times[fitted]), heights[fitted], 1)[0]) if fitted.sum() > 1 else math.nan
+
+
+def _sharp_fractions(case: Any, times: np.ndarray) -> np.ndarray:
+    """1 − exp(−the area that the disks would have if they did not meet), for the benchmark's speed and critical radius
+    of 1."""
+    seeds, radii = case.nucleation, np.geomspace(case.nucleation.radius, 10 * times[-1], 4000)
+    areas = math.pi * np.interp(times, radii - radii[0] + np.log((radii - 1) / (radii[0] - 1)), radii) ** 2
+    extended = np.cumsum(areas) * (times[1] - times[0]) / seeds.during[1] if seeds.during else areas
+    return 1 - np.exp(-seeds.count * extended / math.prod(case.mesh.size))
