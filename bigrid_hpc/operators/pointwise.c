@@ -92,14 +92,21 @@ void survey(long count, const double *const *coefficients, const double *weights
 
 /* At each point, Σ (u + along d)² over the points of its site. */
 void site_squares(long count, const int32_t *sites, const double *old, const double *increment, double along,
-                  double *restrict by_site, double *restrict squares)
+                  long site_count, double *restrict by_site, double *restrict squares)
 {
+  for (long s = 0; s < site_count; s++) by_site[s] = 0;
   for (long i = 0; i < count; i++) by_site[sites[i]] += (old[i] + along * increment[i]) * (old[i] + along * increment[i]);
   for (long i = 0; i < count; i++) squares[i] = by_site[sites[i]];
 }
 
-void coupling(long count, const double *weights, const double *old, const double *increment, double strength,
-              float *restrict result)
+/* c = √(strength × weight) v. Where a field is nearly alone at its site, or nearly absent, the Jacobian leaves out its
+   weak ties to the others: c becomes 0, and its own term joins the slope. */
+void coupling(long count, const double *weights, const double *old, const double *increment, const double *squares,
+              double strength, double weakest, float *restrict result, double *restrict slopes)
 {
-  for (long i = 0; i < count; i++) result[i] = sqrtf(strength * weights[i]) * (float)(old[i] + increment[i]);
+  for (long i = 0; i < count; i++) {
+    const double v = old[i] + increment[i], is_tied = v * v * (squares[i] - v * v) > weakest * weakest;
+    result[i] = sqrtf(strength * weights[i]) * (float)(is_tied * v);
+    slopes[i] += (1 - is_tied) * strength * weights[i] * v * v;
+  }
 }

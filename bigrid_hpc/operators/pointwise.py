@@ -21,6 +21,8 @@ from .cell_loop import CellLoop
 
 #: The equation is divided by the mobility, so where that vanishes, this share of the nominal one stands in.
 _LEAST_MOBILITY = 1e-10
+#: Of η_i η_j. Leaving weaker ties out of the Jacobian changes a boundary's Newton step by under 1%.
+_WEAKEST_TIE = 0.06
 
 
 class Factors(NamedTuple):
@@ -94,6 +96,8 @@ class PointwiseTerms:
     def __init__(self, kernel: Kernel, loop: CellLoop, sites: Sites | None) -> None:
         self.kernel, self.sites, self._loop, self._weights = kernel, sites, loop, loop.weights
         self._time = math.nan
+        self._squares, self._old_squares = (np.zeros(len(loop.weights) if sites else 0) for _ in range(2))
+        self._by_site = np.empty(sites.count if sites else 0)
         self._values = [np.empty(0)] * len(kernel.coefficients)
 
     def move_to(self, time: float) -> None:
@@ -121,16 +125,17 @@ class PointwiseTerms:
             old,
             increment,
             lag,
-            self.squares(old, increment, factors.end),
+            self._squares_at(old, increment, factors.end),
             constant,
         )
         self._call("residual", *given, result, slopes)
 
-    def coupling(self, strength: float, old: np.ndarray, increment: np.ndarray, out: np.ndarray | None) -> np.ndarray:
-        """√(strength × weight) v, in the single precision that is enough for a Jacobian."""
-        out = np.empty(len(old), np.float32) if out is None else out
-        self.kernel.library.call("coupling", len(old), self._weights, old, increment, strength, out)
-        return out
+    def couple(
+        self, strength: float, old: np.ndarray, increment: np.ndarray, out: np.ndarray, slopes: np.ndarray
+    ) -> None:
+        """After `residual`: the Jacobian's term c cᵀ, in the single precision that is enough for it."""
+        given = self._weights, old, increment, self._squares, strength, _WEAKEST_TIE
+        self.kernel.library.call("coupling", len(old), *given, out, slopes)
 
     def multiplied(self, old: np.ndarray, increment: np.ndarray, along: float) -> np.ndarray:
         result = np.empty(len(old))
@@ -139,17 +144,23 @@ class PointwiseTerms:
 
     def survey(self, old: np.ndarray, increment: np.ndarray) -> np.ndarray:
         """This rank's part of the integrals of F(v), v, drag d² and (f(v) − f(u)) d."""
-        integrals, squares = np.zeros(4), [self.squares(old, increment, along) for along in (0.0, 1.0)]
-        self._call("survey", self._weights, old, increment, *squares, integrals)
+        integrals, squares = np.zeros(4), self._squares_at(old, increment, 1.0)
+        self._call(
+            "survey", self._weights, old, increment, self._old_squares if self.sites else old, squares, integrals
+        )
         return integrals
 
-    def squares(self, old: np.ndarray, increment: np.ndarray, along: float) -> np.ndarray:
+    def accept(self) -> None:
+        """The v of the last survey is the u of the next."""
+        self._old_squares, self._squares = self._squares, self._old_squares
+
+    def _squares_at(self, old: np.ndarray, increment: np.ndarray, along: float) -> np.ndarray:
         """Σ (u + along d)² over the fields. A scalar model's formulas do not read it."""
         if self.sites is None:
             return old
-        squares, by_site = np.empty(len(old)), np.zeros(self.sites.count)
-        self.kernel.library.call("site_squares", len(old), self.sites.of_point, old, increment, along, by_site, squares)
-        return squares
+        given = self.sites.of_point, old, increment, along, self.sites.count
+        self.kernel.library.call("site_squares", len(old), *given, self._by_site, self._squares)
+        return self._squares
 
     def _call(self, name: str, *arguments: Any) -> None:
         self.kernel.library.call(name, len(self._weights), self._addresses, *arguments)

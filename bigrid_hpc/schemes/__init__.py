@@ -1,4 +1,4 @@
-"""Time-stepping schemes. A new one is a subclass of `Scheme`, with a line in this table."""
+"""Time-stepping schemes. A new one is a subclass of `Scheme`, with a line in this table and in case/rules.py."""
 
 #: Where each scheme's class lives, so that its name is known without importing Firedrake.
 NAMES = {

@@ -116,7 +116,9 @@ class Scheme:
 
     def _tolerance(self, step: Step) -> float:
         """A better guess leaves less to solve for, and what is left is of the size of the step's own error."""
-        return self.settings.tolerance or (1e-4, 1e-3, 3e-3, 3e-2)[min(step.guess_order, 3)]
+        if step.lag is not None and step.tolerance:
+            return self.settings.tolerance or 3e-2
+        return self.settings.tolerance or (1e-4, 1e-3, 3e-3)[step.guess_order]
 
 
 def pose(

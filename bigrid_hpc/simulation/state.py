@@ -57,7 +57,7 @@ class State:
         """Of u itself, after it has changed other than by a step."""
         self.increment[:] = 0
         survey = self.survey(time)
-        self.diffusion, self._next_diffusion = self._next_diffusion, self.diffusion
+        self._keep_survey()
         self.__dict__.pop("reading", None)
         return survey
 
@@ -89,9 +89,13 @@ class State:
             reverses=aligned < 0,
         )
 
+    def _keep_survey(self) -> None:
+        self.diffusion, self._next_diffusion = self._next_diffusion, self.diffusion
+        self.equation.pointwise.accept()
+
     def accept(self, dt: float, is_sliver: bool, reading: Reading) -> None:
         """The candidate becomes the solution."""
         self.u, self.v = self.v, self.u
-        self.diffusion, self._next_diffusion = self._next_diffusion, self.diffusion
+        self._keep_survey()
         self.increment = self.past.remember(self.increment, dt, is_sliver)
         self.reading = reading

@@ -95,8 +95,10 @@ class StepEquation:
         if not loop.collocated:
             np.add(loop.tested(values), self.constant / theta, out=result)
         loop.add_product(increment, result)
-        if coupling := self.pointwise.kernel.coupling:
-            jacobian.coupling = self.pointwise.coupling(coupling * strength, self._old, change, jacobian.coupling)
+        if jacobian.coupling is not None:
+            self.pointwise.couple(
+                self.pointwise.kernel.coupling * strength, self._old, change, jacobian.coupling, jacobian.slopes
+            )
         if self.walls:
             self._add_walls(self.walls, increment, result)
         result[self.fixed] = 0

@@ -1,7 +1,6 @@
 /* The vector work of preconditioned CG, in single precision and in two passes an iteration. */
 #include <math.h>
 #include <stdint.h>
-#include <string.h>
 #ifdef __SSE2__
 #include <immintrin.h>
 /* Tails decay into denormal numbers, which are very slow. */
@@ -86,22 +85,17 @@ void finish(long count, float *restrict solution, float *restrict direction, dou
   }
 }
 
-/* image += c cᵀ values among the points of each site; *form = the same times `values`. */
-void couple(long count, const int32_t *sites, long site_count, const float *coupling, float *restrict by_site,
+/* image += c cᵀ values among the `tied` points of each site; *form = the same times `values`. `by_site` stays zero. */
+void couple(long count, const int32_t *tied, const int32_t *sites, const float *coupling, float *restrict by_site,
             const float *values, float *restrict image, double *form)
 {
   double total = 0;
-  memset(by_site, 0, site_count * sizeof(float));
   WITHOUT_DENORMALS {
-    for (long i = 0; i < count; i++) by_site[sites[i]] += coupling[i] * values[i];
+    for (long k = 0; k < count; k++) by_site[sites[k]] += coupling[k] * values[tied[k]];
+    for (long k = 0; k < count; k++) image[tied[k]] += coupling[k] * by_site[sites[k]];
     EACH_BLOCK {
       float sum = 0;
-#pragma omp simd reduction(+ : sum)
-      for (long i = first; i < end; i++) {
-        const float term = coupling[i] * by_site[sites[i]];
-        image[i] += term;
-        sum += term * values[i];
-      }
+      for (long k = first; k < end; k++) sum += by_site[sites[k]] * by_site[sites[k]], by_site[sites[k]] = 0;
       total += sum;
     }
   }

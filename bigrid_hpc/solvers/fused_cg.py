@@ -37,19 +37,17 @@ class FusedCG:
         self._descend = self._library.bound(
             "descend", space.owned, self._image, self._inverse, self._residual, self._sums
         )
-        if sites := jacobian.sites:
-            jacobian.coupling = (
-                np.empty(len(loop.weights), np.float32) if jacobian.coupling is None else jacobian.coupling
-            )
-            by_site = np.empty(sites.count, np.float32)
-            self._couple = self._library.bound(
-                "couple", len(loop.weights), sites.of_point, sites.count, jacobian.coupling, by_site
-            )
+        self._by_site = np.zeros(jacobian.sites.count if jacobian.sites else 0, np.float32)
 
     def linearize(self) -> None:
         """Follow the Jacobian."""
         jacobian, loop = self._jacobian, self._jacobian.loop
         slopes, coupling = jacobian.slopes, jacobian.coupling
+        if coupling is not None and jacobian.sites:
+            tied = np.flatnonzero(coupling != 0).astype(np.int32)
+            self._couple = self._library.bound(
+                "couple", len(tied), tied, jacobian.sites.of_point[tied], coupling[tied], self._by_site
+            )
         if self._slopes is None:
             diagonals: tuple[np.ndarray | None, ...] = loop.stiffness_diagonal, slopes, coupling, slopes
         else:

@@ -17,7 +17,7 @@ class Jacobian:
         #: Where the points are not the nodes, the slopes that belong to nodes all the same.
         self.nodal: np.ndarray | None = None
         #: Among the points of a site, the Jacobian has the further term c cᵀ.
-        self.coupling: np.ndarray | None = None
+        self.coupling = np.zeros(len(loop.weights), np.float32) if sites else None
 
     @functools.cached_property
     def slopes(self) -> np.ndarray:
