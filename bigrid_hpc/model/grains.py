@@ -21,7 +21,7 @@ class GrainGrowth(AllenCahn):
     """
 
     #: A grain's tail hardly counts in its volume, which goes by η².
-    resting_slack = 4.0
+    resting_slack = 25.0
     #: What users call each field.
     numbers = np.zeros(1, dtype=np.int64)
 

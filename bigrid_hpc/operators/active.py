@@ -72,11 +72,10 @@ class ActiveSet:
         lows, highs = loop.ranges(values)
         wells, frontier, pressure = self.classify(lows, highs)[0], band.frontier, 0.0
         if self.is_enabled and len(frontier):
-            growth = _WAKING_GROWTH * math.sqrt(self._model.resting_slack)
             reach = np.minimum(band.cell_sizes[frontier] / self._model.tail_length, _MARGIN)
             tails = self.classify(lows[frontier], highs[frontier], reach)[1]
-            wells[frontier[tails > growth / 1.5]] = NO_LABEL
-            pressure = float(tails.max()) / growth
+            wells[frontier[tails > _WAKING_GROWTH / 1.5]] = NO_LABEL
+            pressure = float(tails.max()) / _WAKING_GROWTH
         pressures, colds = zip(*self.grid.comm.allgather((pressure, np.count_nonzero(wells >= 0))), strict=True)
         return Reading(wells, lows, highs, max(pressures), sum(colds) / max(band.piece_count, 1))
 
@@ -93,9 +92,9 @@ class ActiveSet:
             torn = self._neighbours.beside_another(self.labels)
             cells = np.concatenate([cells, torn])
             fields = np.concatenate([fields, self._model.resting_fields(self.labels[torn])])
-        return self._band(self._wanted(cells * self._model.field_count + fields, restless, 1))
+        return self.band_of(self._wanted(cells * self._model.field_count + fields, restless, 1))
 
-    def next_band(
+    def next_pieces(
         self,
         band: Band,
         reading: Reading,
@@ -104,10 +103,11 @@ class ActiveSet:
         may_rest: bool,
         must_wake: bool = True,
         margins: int = 1,
-    ) -> Band | None:
-        """None if nothing must wake and too little can rest. `restless` are cells of this rank that must be active."""
-        if not self.is_enabled:
-            return Band.whole(self.grid)
+    ) -> np.ndarray | None:
+        """For `band_of`; None if nothing must wake and too little can rest.
+
+        `restless` are cells of this rank that must be active.
+        """
         grid, count = self.grid, self._model.field_count
         delivery = Delivery.by_range(band.cell_numbers, grid.starts, grid.comm)
         cells, fields = delivery.send(band.cell_numbers) - grid.first, delivery.send(band.fields)
@@ -120,7 +120,7 @@ class ActiveSet:
         if not must_wake and grid.comm.allreduce(len(wanted)) > (1 - _WORTH_RESTING) * band.piece_count:
             self.settled_cold_share = reading.cold_share
             return None
-        return self._band(wanted)
+        return wanted
 
     def carried(self, reader: Reader, values: np.ndarray, band: Band) -> np.ndarray:
         """A field on a new band: woken unknowns start from their well, and those on the rim join it."""
@@ -191,7 +191,7 @@ class ActiveSet:
             wanted = np.concatenate([wanted, cells * count + self._model.resting_fields(self.labels[cells])])
         return distinct(wanted)[0]
 
-    def _band(self, keys: np.ndarray) -> Band:
+    def band_of(self, keys: np.ndarray) -> Band:
         return Band(self.grid, *np.divmod(keys, self._model.field_count), self._model.field_count)
 
 

@@ -98,7 +98,7 @@ def check_resolution(state: State, time: float) -> bool:
     if not potential.concavity:
         return False
     crossed = np.flatnonzero((reading.lows <= potential.middle) & (reading.highs >= potential.middle))
-    crossed = crossed[reading.highs[crossed] - reading.lows[crossed] > 0.2 * potential.amplitude]
+    crossed = crossed[reading.highs[crossed] - reading.lows[crossed] > 1e-9 * potential.amplitude]
     sizes, vertices = band.cell_sizes[crossed], band.vertices[crossed]
     values = band.with_ghosts(state.u)[band.cell_nodes[crossed]]
     spans = np.ptp(vertices, axis=1).max(axis=1)

@@ -182,7 +182,7 @@ class Stepper:
         self.scheme = scheme = scheme_class(stepping.scheme)(setup)
         is_multistep = scheme.takes_multistep_formulas and (not stepping.step or bool(kernel.coupling))
         self._formula = Multistep(not stepping.step, stepping.tolerance) if is_multistep else OneStep(scheme)
-        threshold = min(_RESTING_SHARE * stepping.tolerance, 5e-4, self._settings.tolerance or 1) * model.resting_slack
+        threshold = min(_RESTING_SHARE * stepping.tolerance, 2e-4, self._settings.tolerance or 1) * model.resting_slack
         active = ActiveSet(grid, model, threshold if stepping.active_cells and not scheme.is_published else 0)
         self.state = State(
             kernel, active, PastSteps(self._formula.kept_increments, grid.comm), stepping.quadrature_degree

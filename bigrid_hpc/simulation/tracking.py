@@ -15,7 +15,7 @@ from .restless import Restless
 from .state import State, Survey
 
 #: A step is done again on a wider band if it leaves the rim with this many times the tail that wakes cells.
-_OUTRUN = 8.0
+_OUTRUN = 3.0
 
 
 class BandTracker:
@@ -42,13 +42,13 @@ class BandTracker:
     def resume(self, time: float) -> Survey:
         """The settings may have changed since the band was stored."""
         if not self._active.is_enabled and not self.state.band.is_whole:
-            self._move_to(Band.whole(self._active.grid))
+            self._move_to(np.arange(self._active.grid.count))
         return self.state.measure(time)
 
     def on_all_cells(self) -> State:
         """The scalar field with every cell awake, for comparisons. No step may follow."""
         if not self.state.band.is_whole:
-            self._move_to(Band.whole(self._active.grid))
+            self._move_to(np.arange(self._active.grid.count))
         return self.state
 
     def wake_for_data(self, start: float, end: float) -> None:
@@ -75,11 +75,11 @@ class BandTracker:
             return survey
         restless = self.restless.during(time, time)
         with phase("active_cells"):
-            band = active.next_band(state.band, reading, restless, may_rest=True, must_wake=must_wake)
-        if band is None:
+            pieces = active.next_pieces(state.band, reading, restless, may_rest=True, must_wake=must_wake)
+        if pieces is None:
             return survey
         old = state.band, state.u, state.past.increments
-        self._move_to(band)
+        self._move_to(pieces)
         settled = state.measure(time)
         if conserved_mean is not None:
             settled = self._restore_mean(settled, conserved_mean, time)
@@ -93,15 +93,16 @@ class BandTracker:
 
     def _widen(self, reading: Reading, restless: np.ndarray, time: float, margins: int = 1) -> Survey:
         with phase("active_cells"):
-            band = self._active.next_band(self.state.band, reading, restless, may_rest=False, margins=margins)
-        assert band is not None
-        self._move_to(band)
+            pieces = self._active.next_pieces(self.state.band, reading, restless, may_rest=False, margins=margins)
+        assert pieces is not None
+        self._move_to(pieces)
         return self.state.measure(time)
 
     @phase("active_cells")
-    def _move_to(self, band: Band) -> None:
-        state, reader = self.state, band.reader_of(self.state.band)
-        self._release()
+    def _move_to(self, pieces: np.ndarray) -> None:
+        self._release()  # to make room
+        state, band = self.state, self._active.band_of(pieces)
+        reader = band.reader_of(state.band)
         state.past.increments = [reader(increment) for increment in state.past.increments]
         for increment in state.past.increments:
             increment[band.rim] = 0

@@ -22,17 +22,17 @@ void linearize(long count, const double *stiffness, const double *reaction, cons
   }
 }
 
-void start(long count, const double *given, double scale, const float *inverse, float *restrict residual, double *square)
+/* r = scale × given; *square = r·Jacobi(r), in double precision so that a poor scale shows. */
+void start(long count, const double *given, const float *inverse, float *restrict residual, double *square, double scale)
 {
   double total = 0;
-  WITHOUT_DENORMALS EACH_BLOCK {
-    float sum = 0;
-#pragma omp simd reduction(+ : sum)
-    for (long i = first; i < end; i++) {
-      residual[i] = scale * given[i];
-      sum += residual[i] * inverse[i] * residual[i];
+  WITHOUT_DENORMALS {
+#pragma omp simd reduction(+ : total)
+    for (long i = 0; i < count; i++) {
+      const double scaled = scale * given[i];
+      residual[i] = inverse[i] ? scaled : 0;
+      total += scaled * inverse[i] * scaled;
     }
-    total += sum;
   }
   *square = total;
 }

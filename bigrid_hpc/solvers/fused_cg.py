@@ -19,10 +19,8 @@ _Reason = PETSc.KSP.ConvergedReason
 
 
 class FusedCG:
-    """`unit` is a typical size of the field, which keeps the numbers within single precision's range."""
-
-    def __init__(self, jacobian: Jacobian, unit: float) -> None:
-        self._jacobian, self._unit, loop = jacobian, unit, jacobian.loop
+    def __init__(self, jacobian: Jacobian) -> None:
+        self._jacobian, loop = jacobian, jacobian.loop
         self._space = space = loop.space
         self.lower: LowerLevel | None = None
         loop.prepare_single_precision()
@@ -66,13 +64,13 @@ class FusedCG:
         correction = None if self.lower is None else aligned_zeros(space.local, np.float32)
         vectors = self._residual, self._inverse, self._nodal, correction, self._solution, self._direction, self._image
         turn = self._library.bound("turn", count, *vectors, sums)
-        self._library.call("start", count, given.array_r, 1 / self._unit, self._inverse, self._residual, sums)
+        unit = self._start(given.array_r)
         length, last, goal, reason = 0.0, math.inf, 0.0, _Reason.DIVERGED_MAX_IT
         for iteration in range(most + 1):
             if self.lower is not None and correction is not None:
                 sums[0] += self.lower.correct(self._residual, correction)
             square = self._total()
-            norm = math.sqrt(abs(square)) * self._unit
+            norm = math.sqrt(abs(square)) * unit
             goal = goal or max(relative * norm, absolute)
             ksp.setIterationNumber(iteration)
             ksp.setResidualNorm(math.inf if math.isnan(norm) else norm)
@@ -94,8 +92,18 @@ class FusedCG:
                 break
             length, last = square / curvature, square
             self._descend(length)
-        self._library.call("finish", count, self._solution, self._direction, length, self._unit, result.array)
+        self._library.call("finish", count, self._solution, self._direction, length, unit, result.array)
         ksp.setConvergedReason(reason)
+
+    def _start(self, given: np.ndarray) -> float:
+        """Returns the unit of the residual, which keeps its products within single precision's range."""
+        start = self._library.bound("start", len(given), given, self._inverse, self._residual, self._sums)
+        start(1.0)
+        square = self._space.comm.allreduce(float(self._sums[0]))
+        if not 0 < square < math.inf or 1e-14 < square < 1e14:
+            return 1.0
+        start(square**-0.5)
+        return square**0.5
 
     def _total(self) -> float:
         if self._space.comm.size > 1:

@@ -88,7 +88,7 @@ class LinearCorrection:
 
     @functools.cached_property
     def _fused(self) -> tuple[PETSc.KSP, Multigrid]:
-        solver = FusedCG(self.equation.jacobian, self.equation.model.potential.amplitude)
+        solver = FusedCG(self.equation.jacobian)
         return self._configured(PETSc.KSP().createPython(solver, comm=self.equation.space.comm), {}, np.float32)
 
     @functools.cached_property

@@ -34,7 +34,8 @@ SITUATIONS = {
     "a front that enters a resting region": {"model__potential": TILTED, "initial__u": drop(0.15)},
     "a front that outruns its margin": {
         "model__potential": TILTED,
-        "time__step": 6e-4,
+        "time__step": 1e-3,
+        "solver__tolerance": 1e-6,
         "time__scheme": "midpoint",
         "mesh__cells": [64, 2],
         "initial__u": "tanh((0.1 - x) / 0.02)",
