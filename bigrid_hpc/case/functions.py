@@ -49,8 +49,17 @@ DEFINITIONS = {
     "less": Definition(2, lambda a, b: np.less(a, b) * 1.0, lambda a, b: (0, 0)),
     "where": Definition(3, np.where, lambda c, a, b: (0, call("where", c, 1, 0), call("where", c, 0, 1))),
 }
+
+
+def power(base: Any, exponent: Any) -> Any:
+    """NumPy takes any power but the square through the far slower pow."""
+    if isinstance(exponent, int) and 3 <= exponent <= 8:
+        return power(base, exponent - 2) * (base * base)
+    return base**exponent
+
+
 NUMERIC: dict[str, Callable[..., Any]] = {name: entry.numeric for name, entry in DEFINITIONS.items()}
-NUMERIC.update(number=np.float64, add=operator.add, multiply=operator.mul, power=operator.pow)
+NUMERIC.update(number=np.float64, add=operator.add, multiply=operator.mul, power=power)
 
 
 class _Opaque(sympy.Function):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from .functions import NUMERIC, translate
+from .functions import NUMERIC, power, translate
 
 Interval = tuple[Any, Any]
 
@@ -46,7 +46,7 @@ def _power(base: Interval, exponent: Interval | int) -> Interval:
         low, high = _power(base, -exponent)
         return np.where((low < 0) & (high >= 0), -np.inf, 1 / high), np.where((low <= 0) & (high >= 0), np.inf, 1 / low)
     low, high = base if exponent % 2 else _size(base)
-    return low**exponent, high**exponent
+    return power(low, exponent), power(high, exponent)
 
 
 def _passes(a: Interval, phase: float, period: float) -> Any:

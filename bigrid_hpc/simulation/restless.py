@@ -1,6 +1,7 @@
 """The cells that must be active though their field is in a well: at walls, and where the data could move it."""
 
 import functools
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -12,7 +13,8 @@ from ..grids.grid import Grid, Tag
 from ..model.equation import AllenCahn
 from ..model.fields import TIME
 
-_BLOCK = 64
+_BLOCK = 16
+_STEPS_IN_A_WINDOW = 4
 
 
 class Restless:
@@ -42,10 +44,18 @@ class Restless:
         always += [self._leaving(limit, 0.0, 0.0) for limit in limits if limit not in self._changing]
         self._always = np.unique(np.concatenate(always))
         self.changes = bool(self._changing)
+        self._known: tuple[tuple[float, float] | None, np.ndarray] = None, self._always
 
     def during(self, start: float, end: float) -> np.ndarray:
-        """Local. Cells may repeat."""
-        return np.concatenate([self._always, *(self._leaving(limit, start, end) for limit in self._changing)])
+        """Local. Cells may repeat. The answer is for a round window of a few such steps, and serves all of them."""
+        width = 2.0 ** math.ceil(math.log2(_STEPS_IN_A_WINDOW * (end - start))) if end > start else 0.0
+        window = (math.floor(start / width) * width, math.ceil(end / width) * width) if width else (start, end)
+        if self._known[0] != window:
+            self._known = (
+                window,
+                np.concatenate([self._always, *(self._leaving(limit, *window) for limit in self._changing)]),
+            )
+        return self._known[1]
 
     def cells_where(self, may_hold: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Local.

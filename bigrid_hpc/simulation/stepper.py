@@ -297,7 +297,9 @@ class Stepper:
         """Lets the band follow the field, and plants the seeds that are due."""
         mean = self._conserved_mean if self.model.conserve else None
         before = self._energy
-        survey = self.tracker.follow(survey, time, mean, lambda energy: self._energy_law.allows(energy, before))
+        survey = self.tracker.follow(
+            survey, self.time, time, mean, lambda energy: self._energy_law.allows(energy, before)
+        )
         if not (share := self._plant(time)):
             return survey
         if share > _MINOR_SEEDS:

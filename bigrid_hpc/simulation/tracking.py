@@ -66,14 +66,17 @@ class BandTracker:
         return candidate.pressure > _OUTRUN
 
     def follow(
-        self, survey: Survey, time: float, conserved_mean: float | None, allows: Callable[[float], bool]
+        self, survey: Survey, start: float, time: float, conserved_mean: float | None, allows: Callable[[float], bool]
     ) -> Survey:
-        """After a step. Cells that go to rest snap to their wells, unless the energy is not allowed to do that."""
+        """After a step from `start`.
+
+        Cells that go to rest snap to their wells, unless the energy is not allowed to do that.
+        """
         state, active, reading = self.state, self._active, self.state.reading
         must_wake = reading.pressure > 1
         if not active.is_enabled or not (must_wake or active.may_shrink(reading)):
             return survey
-        restless = self.restless.during(time, time)
+        restless = self.restless.during(start, time)
         with phase("active_cells"):
             pieces = active.next_pieces(state.band, reading, restless, may_rest=True, must_wake=must_wake)
         if pieces is None:

@@ -15,25 +15,24 @@ from ..report import Report
 from .solving import solve
 
 _THIN = 1.5625e-6
-#: Cells along x, and the step's tolerance.
-_RUNGS = {"7b": ((200, 1e-3), (280, 1e-3), (400, 3e-4)), "7c": ((200, 1e-3), (280, 1e-3), (400, 3e-4))}
-_QUICK_RUNG = ((80, 1e-3),)
+#: Cells, and the step's tolerance. Where the interface is steep, it is three times thinner along x.
+_RUNGS, _QUICK_RUNG = (([240, 90], 1e-3), ([400, 120], 1e-3), ([700, 160], 1e-4)), (([80, 30], 1e-3),)
 #: Core-seconds of FiPy's uploads to PFHub, from an older version of each benchmark.
 _FIPY = {"8b": 17922 * 64, "8c": 1600 * 32}
 
 
 def report_pfhub7b(report: Report, quick: bool, comm: Any) -> None:
-    _report_cost("7b", 0.0625 * math.pi, report, quick, comm)
+    _report_cost(0.0625 * math.pi, report, quick, comm)
 
 
 def report_pfhub7c(report: Report, quick: bool, comm: Any) -> None:
-    _report_cost("7c", 0.5, report, quick, comm)
+    _report_cost(0.5, report, quick, comm)
 
 
-def _report_cost(name: str, frequency: float, report: Report, quick: bool, comm: Any) -> None:
+def _report_cost(frequency: float, report: Report, quick: bool, comm: Any) -> None:
     kappa, rows = 16 * _THIN if quick else _THIN, []
-    for cells, tolerance in _QUICK_RUNG if quick else _RUNGS[name]:
-        mesh = {"cells": [cells, cells // 2], "degree": 4, "element": "quadrilateral", "quadrature": "lobatto"}
+    for cells, tolerance in _QUICK_RUNG if quick else _RUNGS:
+        mesh = {"cells": cells, "degree": 6, "element": "quadrilateral", "quadrature": "lobatto"}
         changes = {
             "parameters.kappa": kappa,
             "parameters.frequency": frequency,
@@ -49,12 +48,14 @@ def _report_cost(name: str, frequency: float, report: Report, quick: bool, comm:
         square = Integral(case.formula(f"(u - ({case.model.exact}))^2"), state.active)(
             state.band, state.u, stepper.time
         )
-        rows.append((1 / cells, math.sqrt(square), seconds, comm.allreduce(memory.peak()) / 1024, stepper.record.step))
+        rows.append(
+            (1 / cells[0], math.sqrt(square), seconds, comm.allreduce(memory.peak()) / 1024, stepper.record.step)
+        )
     columns = "mesh_size", "L2_error", "wall_time", "memory", "steps"
     report.table(columns, rows)
     report.csv("cost.csv", columns, rows)
     report.text(
-        f"κ = {kappa:g}, degree 4, adaptive steps, {comm.size} rank(s). Wall time is in seconds, with set-up, and "
+        f"κ = {kappa:g}, degree 6, adaptive steps, {comm.size} rank(s). Wall time is in seconds, with set-up, and "
         "memory "
         "is the peak so far in kB. PFHub's window of errors is 1e-5 to 5e-3."
     )
