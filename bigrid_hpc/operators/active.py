@@ -24,6 +24,8 @@ _MARGIN = 3.0
 _MAX_LAYERS = 16
 #: How many times its first size the tail at the rim may grow before cells wake.
 _WAKING_GROWTH = 3.0
+#: Under this share of the rim may go further, up to this many times: fronts are fast there, and feel the rim least.
+_PRESSED_SHARE, _LONE_PRESSURE = 0.01, 1.8
 #: Cells are put to rest once this share of the band can go, which repays laying it out again.
 _WORTH_RESTING = 0.15
 
@@ -35,7 +37,8 @@ class Reading:
     wells: np.ndarray  # by piece: the index of the well that it is in, or NO_LABEL if it is hot
     lows: np.ndarray
     highs: np.ndarray
-    pressure: float  # above 1, cells must wake
+    pressure: float  # the largest tail at the rim, over that which wakes cells
+    must_wake: bool
     cold_share: float
 
 
@@ -70,14 +73,17 @@ class ActiveSet:
 
     def read(self, loop: CellLoop, band: Band, values: np.ndarray) -> Reading:
         lows, highs = loop.ranges(values)
-        wells, frontier, pressure = self.classify(lows, highs)[0], band.frontier, 0.0
+        wells, frontier, pressure, pressed = self.classify(lows, highs)[0], band.frontier, 0.0, 0
         if self.is_enabled and len(frontier):
             reach = np.minimum(band.cell_sizes[frontier] / self._model.tail_length, _MARGIN)
             tails = self.classify(lows[frontier], highs[frontier], reach)[1]
             wells[frontier[tails > _WAKING_GROWTH / 1.5]] = NO_LABEL
-            pressure = float(tails.max()) / _WAKING_GROWTH
-        pressures, colds = zip(*self.grid.comm.allgather((pressure, np.count_nonzero(wells >= 0))), strict=True)
-        return Reading(wells, lows, highs, max(pressures), sum(colds) / max(band.piece_count, 1))
+            pressure, pressed = float(tails.max()) / _WAKING_GROWTH, int(np.count_nonzero(tails > _WAKING_GROWTH))
+        counts = np.array([pressed, len(frontier), np.count_nonzero(wells >= 0)])
+        self.grid.comm.Allreduce(MPI.IN_PLACE, counts)
+        pressure = self.grid.comm.allreduce(pressure, op=MPI.MAX)
+        must_wake = bool(pressure > _LONE_PRESSURE or counts[0] > _PRESSED_SHARE * counts[1])
+        return Reading(wells, lows, highs, pressure, must_wake, int(counts[2]) / max(band.piece_count, 1))
 
     def may_shrink(self, reading: Reading) -> bool:
         """Whether enough pieces have cooled to make it worth asking."""

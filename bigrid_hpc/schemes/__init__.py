@@ -2,7 +2,7 @@
 
 #: Where each scheme's class lives, so that its name is known without importing Firedrake.
 NAMES = {
-    "bigrid": "corrected:Bigrid",
+    "bigrid": "bigrid:Bigrid",
     "extrapolated": "corrected:Extrapolated",
     "midpoint": "one_grid:Midpoint",
     "implicit": "one_grid:Implicit",

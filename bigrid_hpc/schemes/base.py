@@ -117,7 +117,8 @@ class Scheme:
     def _tolerance(self, step: Step) -> float:
         """A better guess leaves less to solve for, and what is left is of the size of the step's own error."""
         if step.lag is not None and step.tolerance:
-            return self.settings.tolerance or 3e-2
+            # With a consistent mass, Jacobi's norm hides more of the smooth errors, which move the interfaces.
+            return self.settings.tolerance or (3e-2 if self.fine.loop.collocated else 3e-3)
         return self.settings.tolerance or (1e-4, 1e-3, 3e-3)[step.guess_order]
 
 

@@ -80,6 +80,15 @@ class StallWatch:
             raise SolverError(self._verdict)
 
 
+def stays_below(rate: float, record: Record, growth_rate: float, end: float, model: AllenCahn) -> bool:
+    """Whether a field that hardly moves is stable, or at least leaves too slowly to pass `rate` before `end`."""
+    if record.rate and growth_rate * (end - record.time) > math.log(rate / record.rate):
+        return False
+    # On top of the barrier, decaying modes can hide the growing one. Only walls can hold a field there.
+    is_on_top = record.max - record.min < model.potential.amplitude and model.potential.is_unstable(record.mean)
+    return not is_on_top or (bool(model.boundary) and growth_rate < 0 and record.time > 10 * model.reaction_time)
+
+
 def widest_cell(model: AllenCahn, degree: int) -> float:
     return _WIDEST_NODE_SPACING * model.epsilon * model.potential.width * degree
 

@@ -51,8 +51,7 @@ class Forcing:
             dict.fromkeys(part for formula in formulas if formula.has(*SPACE) for part in _in_time_alone(formula))
         )
         self._conditions = {formula: conditions(formula, TIME) for formula in formulas}
-        self._is_unknown = any(map(is_function_of_time, data))
-        if self._is_unknown and not has_longest_step:
+        if any(map(is_function_of_time, data)) and not has_longest_step:
             warn(
                 "a source or boundary value is a function that cannot be examined, so a step may pass over a pulse "
                 "in it. Set max_step below the length of its shortest feature."
@@ -85,8 +84,11 @@ class Forcing:
 
     def is_over(self, equation: BandEquation, start: float, end: float, rate: float) -> bool:
         """Whether the data change too little from now on to move u faster than `rate`."""
-        if self._is_idle or self._is_unknown:
-            return not self._is_unknown
+        if self._is_idle:
+            return True
+        start -= self.shade(start)
+        if self.next_switch(equation, start, end) <= end:
+            return False
         time_scale, excess = self._model.reaction_time, False
         for item in self._watched(equation, self._grid.boxes.mean(axis=1), rate * time_scale, time_scale):
             low, high = bounds(item.formula, **coordinates(item.points), t=(start, end))

@@ -101,6 +101,7 @@ class Multistep:
         # One Newton step leaves about miss² Δt/ε² in the interfaces' positions. Its root grows with Δt as the error
         # does.
         newton_share = math.sqrt(self._tolerance * dt / model.reaction_time / _NEWTON_ALLOWANCE)
+        newton_share *= not model.potential.is_singular  # there, Newton's method goes on to the end
         # An event comes without warning, so it only fails a step once it is well past what shortens the next.
         local = peaks * shares / np.clip(0.7 * math.sqrt(measure / width**state.band.dimension), 1, _LOCAL_ALLOWANCE)
         local = np.minimum(local, np.maximum(self._tolerance, local / _SURPRISE))

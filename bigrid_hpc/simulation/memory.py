@@ -23,7 +23,7 @@ from ..structures.tables import read_points
 _PER_RANK, _FOR_FIREDRAKE = 170e6, 130e6
 _PER_CELL = {2: 250, 3: 500}
 _PER_MESH_CELL = {(2, True): 800, (2, False): 1400, (3, True): 600, (3, False): 8000}
-_PER_UNKNOWN, _PER_GRAIN_UNKNOWN = 170, 230
+_PER_UNKNOWN, _PER_GRAIN_UNKNOWN = 170, 195
 _PER_NODE_OF_A_CELL = 20
 _PER_GAUSS_POINT = 60
 _FULLY_IMPLICIT = 400  # for each unknown: Anderson's history, or the transfers of the paper's schemes

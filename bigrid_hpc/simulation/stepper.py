@@ -20,7 +20,7 @@ from ..schemes.base import CoarseGrid, SchemeSetup, Step, scheme_class
 from ..solvers.equation import StepFailure
 from ..solvers.settings import SolverSettings, Work
 from ..timing import phase
-from .checks import EnergyLaw, StallWatch, check_resolution, warn
+from .checks import EnergyLaw, StallWatch, check_resolution, stays_below, warn
 from .control import AdaptiveSteps, FixedSteps
 from .forcing import Forcing
 from .formulas import Multistep, OneStep, Plan
@@ -35,8 +35,8 @@ if TYPE_CHECKING:
     from .nucleation import Nucleation
 
 _STEPS_BETWEEN_CHORES = 10
-#: The tail that resting cells cut off, as a share of the step's tolerance.
-_RESTING_SHARE = 0.2
+#: The tail that resting cells cut off, as a share of the step's tolerance, and at most.
+_RESTING_SHARE, _LARGEST_TAIL = 0.2, 2e-4
 #: Seeds that reach less than this share of the band are left to the error control, like any other local event.
 _MINOR_SEEDS = 0.1
 
@@ -126,17 +126,11 @@ class Stepper:
         return {name: self._work[name] for name in Work.NAMES}
 
     def is_steady(self, rate: float, end: float) -> bool:
-        """Whether max |u_t| is below `rate`, and nothing before `end` will raise it: no data, seed or unstable mode."""
-        record, state = self.record, self.state
-        if not record.rate < rate or (self._nucleation and self._nucleation.next_time(self.time, end) <= end):
+        """Whether max |u_t| is below `rate`, and nothing before `end` will raise it: no seed, instability or data."""
+        if not self.record.rate < rate or (self._nucleation and self._nucleation.next_time(self.time, end) <= end):
             return False
-        if record.rate and self._growth_rate * (end - self.time) > math.log(rate / record.rate):
-            return False
-        if record.max - record.min < self.model.potential.amplitude and self.model.potential.is_unstable(record.mean):
-            return self._growth_rate < 0 and bool(self.model.boundary) and self.time > 10 * self.model.reaction_time
-        start = self.time - self._forcing.shade(self.time)
-        is_smooth = self._forcing.next_switch(state.equation, start, end) > end
-        return self._forcing.is_over(state.equation, start, end, rate) and is_smooth
+        is_stable = stays_below(rate, self.record, self._growth_rate, end, self.model)
+        return is_stable and self._forcing.is_over(self.state.equation, self.time, end, rate)
 
     @phase("step_control")
     def advance(self, until: float = math.inf) -> Record:
@@ -182,7 +176,9 @@ class Stepper:
         self.scheme = scheme = scheme_class(stepping.scheme)(setup)
         is_multistep = scheme.takes_multistep_formulas and (not stepping.step or bool(kernel.coupling))
         self._formula = Multistep(not stepping.step, stepping.tolerance) if is_multistep else OneStep(scheme)
-        threshold = min(_RESTING_SHARE * stepping.tolerance, 2e-4, self._settings.tolerance or 1) * model.resting_slack
+        threshold = (
+            min(_RESTING_SHARE * stepping.tolerance, _LARGEST_TAIL, self._settings.tolerance or 1) * model.resting_slack
+        )
         active = ActiveSet(grid, model, threshold if stepping.active_cells and not scheme.is_published else 0)
         self.state = State(
             kernel, active, PastSteps(self._formula.kept_increments, grid.comm), stepping.quadrature_degree

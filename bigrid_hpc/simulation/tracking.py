@@ -15,7 +15,7 @@ from .restless import Restless
 from .state import State, Survey
 
 #: A step is done again on a wider band if it leaves the rim with this many times the tail that wakes cells.
-_OUTRUN = 3.0
+_OUTRUN = 4.5
 
 
 class BandTracker:
@@ -73,7 +73,7 @@ class BandTracker:
         Cells that go to rest snap to their wells, unless the energy is not allowed to do that.
         """
         state, active, reading = self.state, self._active, self.state.reading
-        must_wake = reading.pressure > 1
+        must_wake = reading.must_wake
         if not active.is_enabled or not (must_wake or active.may_shrink(reading)):
             return survey
         restless = self.restless.during(start, time)

@@ -70,7 +70,7 @@ class BoundaryValues:
                 self.parts.append(BoundaryPart(tag, field, band, np.flatnonzero(winners == index), points))
             self.unknowns = np.concatenate([part.unknowns for part in self.parts])
         self.moves = any(not isinstance(part.field, sympy.Expr) or part.field.has(TIME) for part in self.parts)
-        self._known = math.nan, np.empty(0)
+        self._known, self._domain = (math.nan, np.empty(0)), model.potential.domain
 
     def at(self, time: float, kind: type[BigridError] = InputError) -> np.ndarray:
         """In the order of `unknowns`. A value that is not finite raises `kind`."""
@@ -79,6 +79,12 @@ class BoundaryValues:
             for part, some in zip(self.parts, values, strict=True):
                 check_finite(some, part.points, f"at t = {time:.6g}, {part.name}", self._comm, kind)
             self._known = time, np.concatenate(values)
+            with together(self._comm):
+                if ((self._known[1] < self._domain[0]) | (self._known[1] > self._domain[1])).any():
+                    raise kind(
+                        f"at t = {time:.6g}, a boundary value lies outside {list(self._domain)}, where the potential "
+                        "is defined. Keep it within."
+                    )
         return self._known[1]
 
 
