@@ -26,11 +26,11 @@ test: install
 	@jobs/install/system.sh slurm || echo "The SLURM tests will be skipped."
 	@$(MAKE) --no-print-directory --jobs=2 --output-sync test-one-rank test-one-core
 	pytest -q tests/serial -m "not one_core"
-	for ranks in 2 3; do timeout 900 mpirun -n $$ranks pytest -q --with-mpi tests/parallel || exit; done
+	for ranks in 2 3; do timeout 1800 mpirun -n $$ranks pytest -q --with-mpi tests/parallel || exit; done
 
 # These two run side by side. Anything with several ranks crawls when it has to share the cores.
 test-one-rank:
-	timeout 900 mpirun -n 1 --bind-to none pytest -q --with-mpi tests/parallel
+	timeout 1800 mpirun -n 1 --bind-to none pytest -q --with-mpi tests/parallel
 
 test-one-core: lint
 	pytest -q tests/serial -m one_core

@@ -1,5 +1,6 @@
 """How much memory a case needs, and how much there is."""
 
+import contextlib
 import math
 import resource
 import warnings
@@ -85,6 +86,9 @@ def available(comm: Any) -> float:
 
 def peak() -> int:
     """This rank's, in bytes."""
+    with contextlib.suppress(OSError, IndexError):
+        # getrusage would count the peak of the process that started this one.
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
 
 
