@@ -58,8 +58,9 @@ class Extrapolated(Scheme):
         """Newton steps from the last linearisation, until what remains is small."""
         is_singular, conserves = self.model.potential.is_singular, bool(self.model.conserve)
         most = _MAX_SINGULAR_NEWTON_STEPS if is_singular else _MAX_NEWTON_STEPS
-        # A first step has no guess to make its remainder of a higher order.
-        share = REMAINDER_SHARE if step.guess_order else REMAINDER_SHARE / 30
+        # A first step has no guess to make its remainder of a higher order. If it went on only for some lengths of a
+        # fixed step, that would spoil a study of the order in time.
+        share, least = (REMAINDER_SHARE, 0) if step.guess_order else (REMAINDER_SHARE / 30, not step.tolerance)
         for repeat in range(is_patch, most):
             tolerance = (
                 (self.settings.tolerance or (0.1 if step.tolerance else 0.03)) if repeat else self._tolerance(step)
@@ -71,7 +72,7 @@ class Extrapolated(Scheme):
             peak = self._largest(linear.update)
             size = peak * self._nonlinearity(step)
             self._sizes += [] if is_patch else [size]
-            if not is_singular and not size > share:
+            if not is_singular and not size > share and repeat >= least:
                 return
             if (
                 step.tolerance

@@ -1,5 +1,6 @@
 """Follows the data that change in time, whatever the field does: their switches, their pulses, and their end."""
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -25,6 +26,8 @@ _SHADE = 3e-13
 _PARTS = 8
 #: A step may miss this share of the change between its ends.
 _CHORD_SHARE = 0.1
+#: A term is not followed while it can move u by at most this share of the tolerance, as in the far tails of a pulse.
+_FAINT_SHARE = 1e-3
 
 
 class _Watched(NamedTuple):
@@ -32,6 +35,12 @@ class _Watched(NamedTuple):
     points: np.ndarray
     absolute: float  # what may be missed regardless, in the formula's units
     relative: float  # the same, as a share of its size
+
+
+class _Term(NamedTuple):
+    effect: sympy.Expr  # on u_t, or else on u
+    is_rate: bool
+    is_medium: bool
 
 
 class Forcing:
@@ -80,7 +89,7 @@ class Forcing:
             return False
         centres = equation.band.vertices.mean(axis=1)
         watched = list(self._watched(equation, centres, self._tolerance * self._model.potential.amplitude, end - start))
-        return any(self._strays(item, start, end) for item in watched)
+        return any(self._strays(item, start, end) for item in watched if not self._is_faint(item, start, end))
 
     def is_over(self, equation: BandEquation, start: float, end: float, rate: float) -> bool:
         """Whether the data change too little from now on to move u faster than `rate`."""
@@ -117,6 +126,35 @@ class Forcing:
         for part in equation.boundary.parts:
             if isinstance(part.field, sympy.Expr) and part.field.has(TIME):
                 yield _Watched(part.field, part.points, error, 0)
+
+    @functools.cached_property
+    def _terms(self) -> list[_Term]:
+        model, wholes = self._model, []
+        for field, is_rate in ((model.source, True), *((value, False) for value in model.boundary.values())):
+            wholes += [(field, sympy.S.One, is_rate, False)] if isinstance(field, sympy.Expr) else []
+        pull = 2 * model.potential.amplitude / (model.mobility * model.reaction_time)
+        wholes.append((model.mobility_field, pull, True, True))
+        wholes.append((model.potential.force, model.mobility_field / model.epsilon**2, True, True))
+        return [
+            _Term(term * scale, is_rate, is_medium)
+            for whole, scale, is_rate, is_medium in wholes
+            for term in sympy.Add.make_args(whole)
+            if term.has(TIME)
+        ]
+
+    def _is_faint(self, item: _Watched, start: float, end: float) -> bool:
+        """For what is watched relative to its own size, however small that is."""
+        if not item.relative:
+            return False
+        is_medium, potential = item.formula in self._medium, self._model.potential
+        terms = [term for term in self._terms if (term.is_medium and is_medium) or term.effect.has(item.formula)]
+        ranges = {"z": 0.0, **dict(zip("xyz", map(tuple, self._grid.bounds.T), strict=False))}
+        u = potential.middle - 1.5 * potential.amplitude, potential.middle + 1.5 * potential.amplitude
+        effects = (
+            np.abs(bounds(term.effect, **ranges, u=u, t=(start, end))).max() * (end - start if term.is_rate else 1)
+            for term in terms
+        )
+        return bool(terms) and sum(effects) < _FAINT_SHARE * self._tolerance * potential.amplitude
 
     def _strays(self, item: _Watched, start: float, end: float) -> bool:
         variables, times = coordinates(item.points), np.linspace(start, end, _PARTS + 1)[:, None]

@@ -140,6 +140,7 @@ class LinearCorrection:
     def _run(self, ksp: PETSc.KSP) -> int:
         for vector in self._vectors:
             vector.stateIncrease()  # NumPy has changed them behind PETSc's back
+        self.ksp = ksp
         ksp.solve(*self._vectors)
         self._work["fine_iterations"] += ksp.getIterationNumber()
         return ksp.getConvergedReason()

@@ -64,6 +64,12 @@ def test_boundary_pulses_match_tiny_steps(value):
     assert volume(adaptive) == pytest.approx(volume(tiny), rel=0.01)
 
 
+@pytest.mark.parametrize("key", ["model__source", "model__mobility"])
+def test_the_far_tails_of_a_pulse_cost_no_steps(key):
+    _, records = solve(AT_REST, initial__u=-0.9, **{key: "(1 + x) * exp(-((t - 0.5) / 0.01)^2)"})
+    assert 10 < sum(0.47 < record.time < 0.53 for record in records) < len(records) < 150
+
+
 def test_a_fixed_step_that_hides_a_pulse_gets_a_warning():
     with pytest.warns(BigridWarning, match="faster than time.step can follow"):
         solve(AT_REST, model__source="100 * exp(-((t - 0.53) / 0.002)^2)", time__step=0.1)

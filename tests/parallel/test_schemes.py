@@ -118,7 +118,7 @@ def test_noise_reaches_a_steady_state():
     assert records[-1].time < 1000
     assert np.diff([record.energy for record in records]).max() <= 0
     assert max(max(record.max, -record.min) for record in records if record.time > 0.004) <= 1.02
-    assert records[-1].dt > 100 * next(record.dt for record in records if record.time > 0.002)
+    assert max(record.dt for record in records) > 1000 * records[0].dt
 
 
 @pytest.mark.parametrize("scheme", SECOND_ORDER)
