@@ -1,6 +1,6 @@
 """Voronoi grains of a given mean diameter, until half are gone or for some steps. Prints what that cost.
 
-usage: half_gone.py DIMENSION GRAINS DIAMETER_IN_EPSILON [STEPS | rough]
+usage: half_gone.py DIMENSION GRAINS DIAMETER_IN_EPSILON [STEPS]
 """
 
 import json
@@ -14,8 +14,7 @@ from mpi4py import MPI
 import bigrid_hpc
 
 dimension, count, diameter = map(int, sys.argv[1:4])
-is_rough = sys.argv[4:] == ["rough"]
-steps = int(sys.argv[4]) if sys.argv[4:] and not is_rough else math.inf
+steps = int(sys.argv[4]) if sys.argv[4:] else math.inf
 side = diameter * (count * math.pi / (2 * dimension)) ** (1 / dimension)
 case = {
     "model": {"epsilon": 1},
@@ -24,9 +23,6 @@ case = {
     "time": {"end": 1e6},
     "output": {"fields": False},
 }
-if is_rough:
-    case["mesh"] |= {"spacing": 3.2, "degree": 4, "element": "quadrilateral", "quadrature": "lobatto"}
-    case["time"]["tolerance"] = 5e-3
 
 
 def stop_when_done(row: dict[str, float]) -> None:
