@@ -50,17 +50,18 @@ def ranks(report: Report) -> None:
     Two separate runs at once show what the machine allows.
     """
 
-    def run(count: int) -> float:
-        return launch.bigrid(_drop(0.001, [2, 1], 0.5, 0.35, 0.006), "output.fields=false", ranks=count).per_step
+    def run(case: dict[str, Any], count: int = 1) -> float:
+        return launch.bigrid(case, "output.fields=false", ranks=count).per_step
 
-    rows = []
-    for _ in range(3):
-        one, two = run(1), run(2)
-        with concurrent.futures.ThreadPoolExecutor() as pool:
-            rows.append((one, two, one / two, 2 * one / max(pool.map(run, (1, 1)))))
-    report.table(
-        ("s/step, 1 rank", "s/step, 2 ranks", "speed-up", "of separate runs"), [*rows, np.median(rows, axis=0)]
-    )
+    for case in (_drop(0.001, [2, 1], 0.5, 0.35, 0.006), _drop(0.01, [2, 1, 1], 0.5, 0.35, 0.002)):
+        rows = []
+        for _ in range(3):
+            one, two = run(case), run(case, 2)
+            with concurrent.futures.ThreadPoolExecutor() as pool:
+                rows.append((one, two, one / two, 2 * one / max(pool.map(run, (case, case)))))
+        report.text(f"In {len(case['mesh']['size'])}D:")
+        columns = "s/step, 1 rank", "s/step, 2 ranks", "speed-up", "of separate runs"
+        report.table(columns, [*rows, np.median(rows, axis=0)])
     corner = launch.bigrid(_drop(0.004, [1, 1], 0.12, 0.08, 0.001), ranks=8).summary
     report.text(
         "The last row holds the medians. With a small drop in a corner, the busiest of 8 ranks has "

@@ -74,7 +74,9 @@ def test_a_drop_on_a_wall_loses_area_at_its_rate(degrees, mesh):
 
 
 # In 3D, the runs on 1, 2 and 3 ranks take one angle each.
-@pytest.mark.parametrize(("degrees", "dimension"), [(45, 2), (90, 2), (135, 2), (45 * (1 + MPI.COMM_WORLD.size % 3), 3)])
+@pytest.mark.parametrize(
+    ("degrees", "dimension"), [(45, 2), (90, 2), (135, 2), (45 * (1 + MPI.COMM_WORLD.size % 3), 3)]
+)
 def test_a_conserved_drop_settles_at_its_angle(degrees, dimension, folder):
     """The angle of the cap with the drop's wetted base and its height, which are where u changes sign."""
     size = {45: [0.56, 0.32, 0.56], 90: [0.42] * 3, 135: [0.4, 0.54, 0.4]}[degrees][:dimension]

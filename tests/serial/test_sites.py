@@ -88,4 +88,6 @@ def test_a_cpu_without_wide_vectors_gets_the_same_result(tmp_path):
     script = "import sys, bigrid_hpc.machine as m; m.vector_lanes = lambda: 8; import bigrid_hpc.__main__"
     finish(launch("run", "medium", "--out", tmp_path, program=(sys.executable, "-c", script)))
     bigrid("run", "medium", "--out", tmp_path / "native")
-    assert summary(tmp_path)["last"]["volume"] == pytest.approx(summary(tmp_path / "native")["last"]["volume"], rel=1e-6)
+    assert summary(tmp_path)["last"]["volume"] == pytest.approx(
+        summary(tmp_path / "native")["last"]["volume"], rel=1e-6
+    )
