@@ -55,11 +55,11 @@ def _with_scheme(scheme: str, name: str, cells: int, steps: int) -> launch.Resul
 
 
 def predictors(report: Report) -> None:
-    """What the coarse grid buys: our three second-order schemes on 256² cells, at long and short steps."""
+    """What the coarse grid buys: our three second-order schemes on 96² cells, at long and short steps."""
     rows = []
     for name, steps in (("separation", 5), ("separation", 10), ("separation", 20), ("separation", 80), ("circle", 80)):
         for scheme in _OUR_SCHEMES:
-            run = _with_scheme(scheme, name, 256, steps)
+            run = _with_scheme(scheme, name, 96, steps)
             work = run.summary["work"]
             seconds = run.summary["seconds"]["loop"]
             step = PROBLEMS[name].end / steps / PROBLEMS[name].epsilon ** 2
