@@ -10,6 +10,8 @@ from ..case.reading import decoded
 from ..errors import InputError
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+#: A spreadsheet's error, such as #N/A or #DIV/0!, is no comment.
+_COMMENT = re.compile(r"\s*#(?!N/A|NV\b|[A-ZÀ-Ý¡¿][A-ZÀ-Ý/0]+[!?]|#+\s*[,;\t|])")
 
 
 def read_points(path: Path, dimension: int) -> np.ndarray:
@@ -21,7 +23,7 @@ def read_points(path: Path, dimension: int) -> np.ndarray:
     numbered = [
         (number, line)
         for number, line in enumerate(lines, 1)
-        if line.strip(' ,;\t|"') and not line.lstrip().startswith("#")
+        if line.strip(' ,;\t|"') and not _COMMENT.match(line)
     ]
     last = numbered[-1][1].strip() if numbered else ""
     delimiter = next((mark for mark in ";\t|," if mark in last), " ")

@@ -220,6 +220,13 @@ def test_centres_as_spreadsheets_save_them(text, folder, comm):
     )
 
 
+@pytest.mark.parametrize("error", ["#N/A", "#DIV/0!", "#NAME?", "####"])
+def test_a_spreadsheets_error_is_no_comment(error, folder, comm):
+    on_root(comm, lambda: (folder / "centres.csv").write_text(f"x,y\n{error},0.5\n0.5,0.5\n0.2,0.1\n"))
+    with pytest.raises(InputError, match="line 2"):
+        start(PLAIN, grains__points=str(folder / "centres.csv"))
+
+
 def test_bad_grains_are_named(folder, comm):
     def save():
         PIL.Image.fromarray(np.random.default_rng(0).integers(0, 255, (30, 30, 3), np.uint8)).save(folder / "photo.png")
