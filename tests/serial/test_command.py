@@ -136,7 +136,7 @@ def test_pfhub_nucleation(tmp_path):
     small, large = (np.genfromtxt(tmp_path / f"radius-{r}.csv", delimiter=",", names=True) for r in ("4.95", "5.05"))
     assert large.dtype.names == ("time", "fraction", "energy")
     assert abs(small["fraction"][-1]) < 1e-6
-    assert np.interp([100, 200], large["time"], large["fraction"]) == pytest.approx([0.015383, 0.096233], rel=0.02)
+    assert np.interp([100, 200], large["time"], large["fraction"]) == pytest.approx([0.015383, 0.096233], rel=5e-3)
 
 
 def test_pfhub_manufactured_solution(tmp_path):

@@ -67,8 +67,8 @@ def _record(report: Report, name: str, column: str, sizes: Any, errors: list[flo
 
 def report_pfhub8(report: Report, quick: bool, comm: Any) -> None:
     histories = {}
-    for radius in (4.95, 5.0, 5.05):
-        changes = {"parameters.r0": radius} | ({"mesh.degree": 2} if quick else {})
+    for radius in (4.95, 5.05) if quick else (4.95, 5.0, 5.05):
+        changes = {"parameters.r0": radius}
         histories[radius] = history = solve(load_case("pfhub8", changes), comm, stops=(100.0,)).history
         rows = np.column_stack([history[name] for name in ("time", "mean", "energy")]).tolist()
         report.csv(f"radius-{radius:.2f}.csv", ("time", "fraction", "energy"), rows)
