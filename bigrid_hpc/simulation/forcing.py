@@ -89,7 +89,7 @@ class Forcing:
             return False
         centres = equation.band.vertices.mean(axis=1)
         watched = list(self._watched(equation, centres, self._tolerance * self._model.potential.amplitude, end - start))
-        return any(self._strays(item, start, end) for item in watched if not self._is_faint(item, start, end))
+        return any(self._strays(item, start, end) and not self._is_faint(item, start, end) for item in watched)
 
     def is_over(self, equation: BandEquation, start: float, end: float, rate: float) -> bool:
         """Whether the data change too little from now on to move u faster than `rate`."""
