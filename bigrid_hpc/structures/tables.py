@@ -21,9 +21,7 @@ def read_points(path: Path, dimension: int) -> np.ndarray:
     except OSError as failure:
         raise InputError(f"cannot read {path}: {failure.strerror}.") from None
     numbered = [
-        (number, line)
-        for number, line in enumerate(lines, 1)
-        if line.strip(' ,;\t|"') and not _COMMENT.match(line)
+        (number, line) for number, line in enumerate(lines, 1) if line.strip(' ,;\t|"') and not _COMMENT.match(line)
     ]
     last = numbered[-1][1].strip() if numbered else ""
     delimiter = next((mark for mark in ";\t|," if mark in last), " ")
