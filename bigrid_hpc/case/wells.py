@@ -42,9 +42,16 @@ def survey_potential(density: sympy.Expr, span: tuple[float, float], pair: tuple
     return Landscape(wells, pair, domain)
 
 
+def tilt(low: float, high: float, s: np.ndarray) -> np.ndarray:
+    """The cubic that joins the depths of the wells at s = ∓1 with no slope. It drives a front, but keeps its shape."""
+    return (low + high) / 2 + (high - low) * (3 * s - s**3) / 4
+
+
 def interface_width(density: sympy.Expr, pair: tuple[float, float]) -> float:
     """In units of ε, scaled to be 1 for the default well."""
     values = evaluate(density, u=np.linspace(*pair, 1001))
+    if np.isfinite(values[[0, -1]]).all():
+        values = values - tilt(values[0], values[-1], np.linspace(-1, 1, len(values)))
     barrier = float(np.ptp(values[np.isfinite(values)])) if np.isfinite(values).any() else 0.0
     return (pair[1] - pair[0]) / (4 * math.sqrt(barrier)) if barrier else math.inf
 

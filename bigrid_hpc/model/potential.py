@@ -9,7 +9,7 @@ import sympy
 
 from ..case.functions import call, evaluate
 from ..case.switches import conditions, first_flip
-from ..case.wells import U, interface_width, survey_potential
+from ..case.wells import U, interface_width, survey_potential, tilt
 from ..errors import InputError
 
 _NON_POLYNOMIAL_POINTS = 5
@@ -103,7 +103,7 @@ class Potential:
 
     @property
     def profile_width(self) -> float:
-        """Like `width`, but without the tilt: that of the tanh profile which fits a flat interface. 0 if none does."""
+        """Like `width`, but that of the tanh profile which fits a flat interface at its middle. 0 if none does."""
         barrier = float(self._untilted(np.zeros(1))[0])
         return self.amplitude / (2 * math.sqrt(barrier)) if barrier else 0.0
 
@@ -146,10 +146,8 @@ class Potential:
         return evaluate(formula, u=u, **self._place)
 
     def _untilted(self, s: np.ndarray) -> np.ndarray:
-        """F less the cubic that joins its wells with no slope."""
         low, high = self._at(self.density, np.array(self.wells))
-        tilt = (low + high) / 2 + (high - low) * (3 * s - s**3) / 4
-        return np.maximum(self._at(self.density, self.middle + self.amplitude * s) - tilt, 0)
+        return np.maximum(self._at(self.density, self.middle + self.amplitude * s) - tilt(low, high, s), 0)
 
 
 def _polynomial_degree(expression: sympy.Expr) -> int | None:

@@ -41,6 +41,24 @@ def test_the_wells_are_those_around_the_field(lowest, folder):
     assert row["volume"] == pytest.approx(row["mean"] - lowest) == pytest.approx(0.312, abs=1e-3)
 
 
+@pytest.mark.parametrize("drive", [0.1, 0.9])
+def test_a_driven_front_has_its_exact_speed_on_the_mesh_of_a_resting_one(drive):
+    """F′ = (u² − 1)(u + drive) moves the tanh profile at √2 drive/ε."""
+    strip = {"mesh": {"size": [60, 5]}, "initial": {"u": "tanh((15 - x) / sqrt(2))"}, "model__epsilon": 1}
+    potential = f"(u^2 - 1)^2 / 4 - {drive} * (u - u^3 / 3)"
+    stepper, records = solve(BASE, model__potential=potential, time__end=10 / drive, **strip)
+    assert 30 * (records[-1].mean - records[0].mean) == pytest.approx(10 * 2**0.5, rel=2e-3)
+    assert stepper.grid.cell_count == start(BASE, **strip).grid.cell_count
+
+
+def test_a_tilt_that_steepens_the_front_refines_the_mesh():
+    def cells(drive):
+        potential = f"u^2 * (1 - u)^2 - {drive} * u^3 * (10 - 15 * u + 6 * u^2)"
+        return case_with("nucleation", model__potential=potential).mesh.cells[0]
+
+    assert cells(0) == cells(0.24) < cells(3) / 2
+
+
 def test_given_wells_overrule(folder):
     row = last_row(folder, model__potential="sin(pi * u)^2 / 20", initial__u=f"(1 + {DROP}) / 2", model__wells=[2, 0])
     assert row["volume"] == pytest.approx(0.156, abs=1e-3)
