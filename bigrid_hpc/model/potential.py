@@ -137,9 +137,8 @@ class Potential:
                 if max(jumps) > 1e-3 * scale:
                     raise InputError(
                         f"model.potential has a kink or a jump at u = {round(kink / margin, 9) * margin + 0:.6g}, "
-                        "where "
-                        "no step can converge. Smooth it: write abs(a) as sqrt(a^2 + 1e-4), or a double obstacle as "
-                        '"u * (1 - u) + 100 * (min(u, 0)^2 + max(u - 1, 0)^2)".'
+                        "where no step can converge. Smooth it: write abs(a) as sqrt(a^2 + 1e-4), or a double "
+                        'obstacle as "u * (1 - u) + 100 * (min(u, 0)^2 + max(u - 1, 0)^2)".'
                     )
 
     def _at(self, formula: sympy.Expr, u: np.ndarray) -> np.ndarray:

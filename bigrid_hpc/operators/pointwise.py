@@ -57,9 +57,11 @@ class Kernel:
             "MULTIPLIED(u, s)": terms.multiplied,
             "SLOPE(u, s)": terms.multiplied.diff(U),
             "DRAG": model.mobility / mobility if terms.mobility.free_symbols else 1,
-            "SOURCE": terms.source / mobility,
         }
         macros = {name: f"({coefficients.as_c(formula)})" for name, formula in formulas.items()}
+        #: How many of the coefficients describe the medium. The rest belong to the source.
+        self.medium_count = len(coefficients.formulas)
+        macros["SOURCE"] = f"({coefficients.as_c(terms.source / mobility)})"
         points, weights = model.potential.secant_rule()
         lowest, highest = model.potential.smooth_range
         macros |= {"SECANT_COUNT": str(len(points)), "SECANT_POINTS": table(points), "SECANT_WEIGHTS": table(weights)}
@@ -91,23 +93,21 @@ class Sites:
 
 
 class PointwiseTerms:
-    """All arrays are at the points, and all methods local once `move_to` has been called."""
+    """All arrays are at the points, and all methods are local. `move_to` comes first."""
 
     def __init__(self, kernel: Kernel, loop: CellLoop, sites: Sites | None) -> None:
         self.kernel, self.sites, self._loop, self._weights = kernel, sites, loop, loop.weights
-        self._time = math.nan
+        self._times = [math.nan] * len(kernel.coefficients)
         self._squares, self._old_squares = (np.zeros(len(loop.weights) if sites else 0) for _ in range(2))
         self._by_site = np.empty(sites.count if sites else 0)
         self._values = [np.empty(0)] * len(kernel.coefficients)
 
-    def move_to(self, time: float) -> None:
-        """Collective."""
-        if time != self._time:
-            for index, formula in enumerate(self.kernel.coefficients):
-                if math.isnan(self._time) or formula.has(TIME):
-                    self._values[index] = self._evaluated(formula, time)
-            self._addresses = np.array([values.ctypes.data for values in self._values], dtype=np.uintp)
-            self._time = time
+    def move_to(self, time: float, with_source: bool = True) -> None:
+        """Only `residual` needs the source."""
+        for index, formula in enumerate(self.kernel.coefficients[: None if with_source else self.kernel.medium_count]):
+            if math.isnan(self._times[index]) or (time != self._times[index] and formula.has(TIME)):
+                self._values[index], self._times[index] = self._evaluated(formula, time), time
+        self._addresses = np.array([values.ctypes.data for values in self._values], dtype=np.uintp)
 
     def residual(
         self,
@@ -170,5 +170,5 @@ class PointwiseTerms:
             return values_at(formula, np.zeros((1, 3)), time)
         points = self._loop.points
         return np.concatenate(
-            [values_at(formula, part, time) for part in np.array_split(points, 1 + len(points) // 16384)]
+            [values_at(formula, part, time) for part in np.array_split(points, 1 + len(points) // 8192)]
         )

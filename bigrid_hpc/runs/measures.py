@@ -1,6 +1,7 @@
 """A history row: the step's record, and the case's own error, integrals, probes and counts."""
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -35,7 +36,6 @@ class Measures:
             from ..operators.components import RegionCount
 
             self._regions = RegionCount(active, stepper.model.potential.middle)
-        self._frozen: float | None = None
         counts = ["grains"] * self._has_grains + ["particles"] * case.output.particles
         self.columns = list(dict.fromkeys([*HISTORY_COLUMNS, *self._integrals, *self._probe_names, "active", *counts]))
 
@@ -47,7 +47,7 @@ class Measures:
         row["volume"] = (row["mean"] - low) / (high - low) * stepper.grid.volume
         if self._has_grains:
             row["grains"] = int(living(state).sum())
-            row["volume"] = (stepper.grid.volume - self._frozen_volume()) / max(row["grains"], 1)
+            row["volume"] = (stepper.grid.volume - self._frozen_volume) / max(row["grains"], 1)
         if self._regions:
             row["particles"] = self._regions(state.band, state.u, state.reading.lows, state.reading.highs)
         row |= {name: integral(state.band, state.u, stepper.time) for name, integral in self._integrals.items()}
@@ -57,11 +57,10 @@ class Measures:
             row |= dict(zip(self._probe_names, self._probes(state.band, state.u).tolist(), strict=True))
         return {name: row[name] for name in self.columns}
 
+    @functools.cached_property
     def _frozen_volume(self) -> float:
         """∫η of the pinning particles, which never changes."""
-        if self._frozen is None:
-            state, frozen = self._stepper.state, list(self._stepper.model.frozen_fields)
-            loop, values = state.equation.loop, state.u * np.isin(state.band.unknown_fields, frozen)
-            self._frozen = loop.comm.allreduce(float(loop.weights @ loop.at_points(values)))
-            self._frozen += float(state.active.resting_volumes[frozen].sum())
-        return self._frozen
+        state, frozen = self._stepper.state, list(self._stepper.model.frozen_fields)
+        loop, values = state.equation.loop, state.u * np.isin(state.band.unknown_fields, frozen)
+        on_band = loop.comm.allreduce(float(loop.weights @ loop.at_points(values)))
+        return on_band + float(state.active.resting_volumes[frozen].sum())

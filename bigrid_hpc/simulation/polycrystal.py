@@ -132,8 +132,7 @@ class Polycrystal:
         if (is_far := ((centres < low - slack) | (centres > high + slack)).any(axis=1)).any():
             raise InputError(
                 f"grains.points: centre {is_far.argmax() + 1}, {centres[is_far][0].tolist()}, lies far outside the "
-                "mesh, which "
-                f"spans {low.tolist()} to {high.tolist()}. Give both in the same units."
+                f"mesh, which spans {low.tolist()} to {high.tolist()}. Give both in the same units."
             )
         return centres
 
@@ -142,8 +141,7 @@ def _check_size(count: int, grid: Grid, epsilon: float) -> None:
     if (diameter := mean_diameter(grid.volume, count, grid.dimension)) < _LEAST_DIAMETER * epsilon:
         raise InputError(
             f"{count} grains of mean diameter {diameter:.3g} are too small for epsilon = {epsilon:g}: they would be "
-            "all "
-            f"boundary. Lower epsilon to {diameter / 20:.2g} or less, or use fewer grains or a larger domain."
+            f"all boundary. Lower epsilon to {diameter / 20:.2g} or less, or use fewer grains or a larger domain."
         )
 
 

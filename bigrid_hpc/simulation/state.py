@@ -69,7 +69,7 @@ class State:
         self.past.library.call("add_increment", len(d), self.u, d, last, self.v, peaks, alignment)
         self._next_diffusion[:] = 0
         gradient = loop.add_product(self.v, self._next_diffusion)
-        equation.pointwise.move_to(time)
+        equation.pointwise.move_to(time, with_source=False)
         with np.errstate(all="ignore"):
             wall = equation.walls.energy(self.v[equation.walls.unknowns]) if equation.walls else 0.0
             products = [gradient / 2 + wall, d @ self._next_diffusion - d @ self.diffusion, alignment[0]]

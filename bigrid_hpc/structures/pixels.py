@@ -150,8 +150,7 @@ def _labels(image: Image, path: Path) -> np.ndarray:
     ):
         raise InputError(
             f"{path} looks like a photograph or a continuous field, not labels. Segment it, so that all pixels of a "
-            "grain "
-            "have one whole number or colour, and save it without loss, as PNG or TIFF."
+            "grain have one whole number or colour, and save it without loss, as PNG or TIFF."
         )
     labels = np.maximum(values, 0).astype(np.int64)
     if image.colours is not None:  # a colour that fills no square of pixels only blends two others

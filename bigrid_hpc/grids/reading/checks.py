@@ -56,8 +56,7 @@ def checked_cells(cells: np.ndarray, coordinates: np.ndarray, notes: set[str]) -
     if len(covered):
         notes.add(
             f"has parts that touch but share no nodes, near {_place(probes[covered.min()])}. Nothing crosses there, as "
-            "at a "
-            f"crack. {join[:-1]}, unless a crack is meant"
+            f"at a crack. {join[:-1]}, unless a crack is meant"
         )
     return float(np.abs(volumes).mean() ** (1 / dimension)), outer
 

@@ -36,10 +36,8 @@ def report_grains(report: Report, quick: bool, comm: Any) -> None:
     }
     report.text(
         f"dA/dt against the number of neighbours has {figures['slope_over_theory']:.3f} of von Neumann and Mullins' "
-        "slope "
-        f"πM/3, and vanishes at {figures['neighbours_at_rest']:.2f} neighbours. From t = {times[late][0]:g} on, the "
-        "mean "
-        f"area grows at {fit[0]:.3f} M, within {figures['mean_area_off_its_line']:.1%} of a straight line."
+        f"slope πM/3, and vanishes at {figures['neighbours_at_rest']:.2f} neighbours. From t = {times[late][0]:g} on, "
+        f"the mean area grows at {fit[0]:.3f} M, within {figures['mean_area_off_its_line']:.1%} of a straight line."
     )
     report.curves("growth.png", grain_panels({"grains": table}))
 
@@ -57,8 +55,7 @@ def report_grains(report: Report, quick: bool, comm: Any) -> None:
         )
     report.text(
         f"Without particles, the mean area of {count} grains grows {figures['free_growth']:.1f}-fold. With a tenth of "
-        "the "
-        f"area in particles of radius 4ε, it grows {figures['pinned_growth']:.2f}-fold, and by "
+        f"the area in particles of radius 4ε, it grows {figures['pinned_growth']:.2f}-fold, and by "
         f"{figures['pinned_growth_in_last_third'] - 1:.1%} in the last third of the time."
     )
     report.curves("pinning.png", {"Pinning": Curves("time", "mean area", curves)})

@@ -15,8 +15,8 @@ from ..report import Report
 from .solving import solve
 
 _THIN = 1.5625e-6
-#: Cells, and the step's tolerance. Where the interface is steep, it is three times thinner along x.
-_RUNGS, _QUICK_RUNG = (([240, 90], 1e-3), ([400, 120], 1e-3), ([700, 160], 1e-4)), (([80, 30], 1e-3),)
+#: Where the interface is steep, it is three times thinner along x.
+_MESHES, _QUICK_MESHES = ([240, 90], [400, 120], [640, 160]), ([80, 30],)
 #: Core-seconds of FiPy's uploads to PFHub, from an older version of each benchmark.
 _FIPY = {"8b": 17922 * 64, "8c": 1600 * 32}
 
@@ -31,14 +31,9 @@ def report_pfhub7c(report: Report, quick: bool, comm: Any) -> None:
 
 def _report_cost(frequency: float, report: Report, quick: bool, comm: Any) -> None:
     kappa, rows = 16 * _THIN if quick else _THIN, []
-    for cells, tolerance in _QUICK_RUNG if quick else _RUNGS:
+    for cells in _QUICK_MESHES if quick else _MESHES:
         mesh = {"cells": cells, "degree": 6, "element": "quadrilateral", "quadrature": "lobatto"}
-        changes = {
-            "parameters.kappa": kappa,
-            "parameters.frequency": frequency,
-            "time.step": None,
-            "time.tolerance": tolerance,
-        }
+        changes = {"parameters.kappa": kappa, "parameters.frequency": frequency, "time.step": None}
         case = load_case("pfhub7", changes | {f"mesh.{key}": value for key, value in mesh.items()})
         began = time.perf_counter()
         stepper = started(case, planned(case, comm), comm)
@@ -56,8 +51,7 @@ def _report_cost(frequency: float, report: Report, quick: bool, comm: Any) -> No
     report.csv("cost.csv", columns, rows)
     report.text(
         f"κ = {kappa:g}, degree 6, adaptive steps, {comm.size} rank(s). Wall time is in seconds, with set-up, and "
-        "memory "
-        "is the peak so far in kB. PFHub's window of errors is 1e-5 to 5e-3."
+        "memory is the peak so far in kB. PFHub's window of errors is 1e-5 to 5e-3."
     )
 
 
@@ -103,8 +97,7 @@ def _report_avrami(name: str, theory: int, changes: dict[str, Any], report: Repo
         f"The exponent is {exponents.mean():.2f} ± {exponents.std(ddof=1):.2f}, and theory gives {theory}. Theory has "
         "endlessly many seeds that start as points and grow at one speed. These start at r = 2.2, and grow at "
         f"dr/dt = 1 − 1/r. Kolmogorov's formula for such disks gives {ideals.mean():.2f}, by the same fit; what "
-        "remains "
-        "is chance, since the seeds are few."
+        "remains is chance, since the seeds are few."
     )
     report.text(
         f"One run took {np.median(seconds_taken):.0f} core-seconds; FiPy's upload took {_FIPY[name]:,} on another "
