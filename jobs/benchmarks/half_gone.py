@@ -1,6 +1,6 @@
-"""Voronoi grains of a given mean diameter, until half are gone or for some steps. Prints what that cost.
+"""Voronoi grains of a given mean diameter, until half are gone. Prints what that cost.
 
-usage: half_gone.py DIMENSION GRAINS DIAMETER_IN_EPSILON [STEPS]
+usage: half_gone.py DIMENSION GRAINS DIAMETER_IN_EPSILON
 """
 
 import json
@@ -13,8 +13,7 @@ from mpi4py import MPI
 
 import bigrid_hpc
 
-dimension, count, diameter = map(int, sys.argv[1:4])
-steps = int(sys.argv[4]) if sys.argv[4:] else math.inf
+dimension, count, diameter = map(int, sys.argv[1:])
 side = diameter * (count * math.pi / (2 * dimension)) ** (1 / dimension)
 case = {
     "model": {"epsilon": 1},
@@ -26,7 +25,7 @@ case = {
 
 
 def stop_when_done(row: dict[str, float]) -> None:
-    if row["grains"] <= count / 2 or row["step"] >= steps:
+    if row["grains"] <= count / 2:
         signal.raise_signal(signal.SIGUSR1)
 
 

@@ -129,9 +129,9 @@ def grains(report: Report) -> None:
 
 
 def many_grains(report: Report) -> None:
-    """Growth of a step's time and of the memory over the first 12 steps, and two runs until half are gone."""
+    """Voronoi grains until half are gone. The first two runs show how a step's time and the memory grow."""
     rows = []
-    for words in ((2, 1000, 25, 12), (2, 10000, 25, 12), (2, 10000, 25), (3, 500, 20)):
+    for words in ((2, 1000, 25), (2, 10000, 25), (3, 500, 20)):
         summary = json.loads(launch.timed(sys.executable, launch.HERE / "half_gone.py", *words).output)
         costs = summary["seconds"]["per_step"], summary["seconds"]["total"], summary["peak_memory_bytes"]["total"] / 1e9
         rows.append((*words[:2], summary["last"]["step"], summary["last"]["time"], summary["last"]["grains"], *costs))

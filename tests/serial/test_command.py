@@ -168,6 +168,7 @@ def test_the_laws_of_grain_growth(tmp_path):
         figures = {row["quantity"]: float(row["value"]) for row in csv.DictReader(stream)}
     assert figures["slope_over_theory"] == pytest.approx(1, abs=0.1)
     assert figures["pinned_growth_in_last_third"] < 1.1 and figures["pinned_growth"] < figures["free_growth"] / 2
+    assert figures["pinned_without_six_neighbours"] > 0 and figures["pinned_fastest_rate"] < 0.1
 
 
 @pytest.mark.one_core

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...case.reading import load_case
 from ...plots.drawing import Curves
-from ...plots.grains import class_means, grain_panels, growth_rates, mean_sizes
+from ...plots.grains import by_time, class_means, grain_panels, growth_rates, mean_sizes
 from ...runs.run import planned, started
 from ...simulation.census import census
 from ..report import Report
@@ -17,6 +17,11 @@ _DIAMETER, _INTERVAL = 25, 20
 
 
 def report_grains(report: Report, quick: bool, comm: Any) -> None:
+    figures = _report_growth(report, quick, comm) | _report_pinning(report, quick, comm)
+    report.csv("grains.csv", ("quantity", "value"), [(name, float(value)) for name, value in figures.items()])
+
+
+def _report_growth(report: Report, quick: bool, comm: Any) -> dict[str, float]:
     count, end = (40, 200) if quick else (1000, 700)
     report.heading(f"{count} Voronoi grains")
     table = _grown({"count": count}, _DIAMETER, np.arange(0, end + 1, _INTERVAL), comm)
@@ -40,26 +45,30 @@ def report_grains(report: Report, quick: bool, comm: Any) -> None:
         f"the mean area grows at {fit[0]:.3f} M, within {figures['mean_area_off_its_line']:.1%} of a straight line."
     )
     report.curves("growth.png", grain_panels({"grains": table}))
+    return figures
 
+
+def _report_pinning(report: Report, quick: bool, comm: Any) -> dict[str, float]:
     report.heading("With particles")
-    count, times = (16, np.linspace(0, 3000, 7)) if quick else (60, np.linspace(0, 12000, 25))
-    particles = {"particle_fraction": 0.1, "particle_radius": 4}
-    curves = {
-        label: mean_sizes(_grown({"count": count, **keys}, 20, times, comm))
-        for label, keys in (("free", {}), ("pinned", particles))
-    }
-    for label, (_, sizes) in curves.items():
-        figures[f"{label}_growth"], figures[f"{label}_growth_in_last_third"] = (
-            sizes[-1] / sizes[0],
-            sizes[-1] / sizes[len(sizes) * 2 // 3],
-        )
+    count, times = (16, np.linspace(0, 3000, 7)) if quick else (60, np.linspace(0, 6000, 25))
+    free = _grown({"count": count}, 20, times, comm)
+    pinned = _grown({"count": count, "particle_fraction": 0.1, "particle_radius": 4}, 20, times, comm)
+    curves = {"free": mean_sizes(free), "pinned": mean_sizes(pinned)}
+    figures = {f"{label}_growth": sizes[-1] / sizes[0] for label, (_, sizes) in curves.items()}
+    # A few hexagons can fill a periodic box and rest without particles. No other grain can.
+    sides, last_third = by_time(pinned)[-1]["neighbours"], len(times) * 2 // 3
+    figures["pinned_without_six_neighbours"] = np.count_nonzero(sides != 6)
+    figures["pinned_growth_in_last_third"] = curves["pinned"][1][-1] / curves["pinned"][1][last_third]
+    figures["pinned_fastest_rate"] = np.abs(growth_rates(pinned, last_third)[1]).max()
     report.text(
         f"Without particles, the mean area of {count} grains grows {figures['free_growth']:.1f}-fold. With a tenth of "
         f"the area in particles of radius 4ε, it grows {figures['pinned_growth']:.2f}-fold, and by "
-        f"{figures['pinned_growth_in_last_third'] - 1:.1%} in the last third of the time."
+        f"{figures['pinned_growth_in_last_third'] - 1:.1%} in the last third of the time. Of the {len(sides)} grains "
+        f"left, {figures['pinned_without_six_neighbours']} have other than six neighbours, so that their areas would "
+        f"change at 1.05 M or more if they were free. The fastest changes at {figures['pinned_fastest_rate']:.1g} M."
     )
     report.curves("pinning.png", {"Pinning": Curves("time", "mean area", curves)})
-    report.csv("grains.csv", ("quantity", "value"), [(name, float(value)) for name, value in figures.items()])
+    return figures
 
 
 def _grown(grains: dict[str, Any], diameter: float, times: np.ndarray, comm: Any) -> dict[str, np.ndarray]:

@@ -70,9 +70,9 @@ def report_pfhub8c(report: Report, quick: bool, comm: Any) -> None:
 def _report_avrami(name: str, theory: int, changes: dict[str, Any], report: Report, quick: bool, comm: Any) -> None:
     rows, lines, columns = [], {}, {"time": "time", "fraction": "mean", "energy": "energy", "particles": "particles"}
     for seed in range(1, 3 if quick else 11):
-        case, began = load_case("nucleation", changes | {"nucleation.seed": seed}), time.perf_counter()
+        case, began = load_case("nucleation", changes | {"nucleation.seed": seed}), time.process_time()
         history = solve(case, comm).history
-        seconds = (time.perf_counter() - began) * comm.size
+        seconds = comm.allreduce(time.process_time() - began)
         report.csv(
             f"run-{seed}.csv",
             ("time", "fraction", "free_energy", "particle_count"),
