@@ -28,6 +28,8 @@ _WAKING_GROWTH = 3.0
 _PRESSED_SHARE, _LONE_PRESSURE = 0.01, 1.8
 #: Cells are put to rest once this share of the band can go, which repays laying it out again.
 _WORTH_RESTING = 0.15
+#: The same with more nodes than this in a tail length. There, a new band needs new matrices for the multigrid too.
+_WORTH_NEW_MATRICES, _OVER_RESOLVED = 0.6, 3.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,6 +61,8 @@ class ActiveSet:
             curvatures, potential = model.potential.resting_curvatures, model.potential
             softness = np.minimum(1, np.sqrt(4 * (potential.concavity or potential.lipschitz) / curvatures))
             self._tails = threshold * potential.amplitude * softness
+            nodes_in_a_tail = model.tail_length * grid.degree / self._cell_size(grid.volume / grid.cell_count)
+            self._worth_resting = _WORTH_NEW_MATRICES if nodes_in_a_tail > _OVER_RESOLVED else _WORTH_RESTING
 
     def classify(
         self, lows: np.ndarray, highs: np.ndarray, reach: np.ndarray | float = _MARGIN
@@ -87,7 +91,7 @@ class ActiveSet:
 
     def may_shrink(self, reading: Reading) -> bool:
         """Whether enough pieces have cooled to make it worth asking."""
-        return reading.cold_share > self.settled_cold_share + (1 - self.settled_cold_share) * _WORTH_RESTING / 2
+        return reading.cold_share > self.settled_cold_share + (1 - self.settled_cold_share) * self._worth_resting / 2
 
     def first_band(self, cells: np.ndarray, fields: np.ndarray, restless: np.ndarray) -> Band:
         """From the hot pieces on this rank's cells, once `labels` is set."""
@@ -123,7 +127,7 @@ class ActiveSet:
             labels = self._model.labels(wells, fields)
             self.labels[cells[labels >= 0]] = labels[labels >= 0]
         wanted = self._wanted(keys[wells < 0], restless, margins, kept=keys[: 0 if may_rest else None])
-        if not must_wake and grid.comm.allreduce(len(wanted)) > (1 - _WORTH_RESTING) * band.piece_count:
+        if not must_wake and grid.comm.allreduce(len(wanted)) > (1 - self._worth_resting) * band.piece_count:
             self.settled_cold_share = reading.cold_share
             return None
         return wanted
@@ -169,6 +173,10 @@ class ActiveSet:
     def _neighbours(self) -> Neighbours:
         return Neighbours(self.grid)
 
+    def _cell_size(self, volume: float) -> float:
+        grid = self.grid
+        return (volume * (math.factorial(grid.dimension) if grid.element.simplex else 1)) ** (1 / grid.dimension)
+
     def _nearest(self, values: np.ndarray) -> np.ndarray:
         return np.searchsorted((self._wells[1:] + self._wells[:-1]) / 2, values)
 
@@ -180,12 +188,9 @@ class ActiveSet:
         wanted = layer = distinct(np.concatenate([hot, restless * count]))[0]
         totals = grid.comm.allreduce(np.array([grid.volumes[layer // count].sum(), len(layer)]))
         if totals[1] and (count > 1 or totals[1] < grid.cell_count):
-            size = (totals[0] / totals[1] * (math.factorial(grid.dimension) if grid.element.simplex else 1)) ** (
-                1 / grid.dimension
-            )
-            for _ in range(
-                margins * min(max(1, math.ceil(_MARGIN * self._model.tail_length / size - 0.2137)), _MAX_LAYERS)
-            ):
+            # The odd fraction keeps round inputs off the edge, where rounding on the ranks would decide.
+            layers = math.ceil(_MARGIN * self._model.tail_length / self._cell_size(totals[0] / totals[1]) - 0.2137)
+            for _ in range(margins * min(max(1, layers), _MAX_LAYERS)):
                 known = len(wanted)
                 wanted = distinct(np.concatenate([wanted, self._neighbours.around(*np.divmod(layer, count), count)]))[0]
                 layer = wanted[known:]
