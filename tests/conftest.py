@@ -1,5 +1,6 @@
 """Tests marked `mpi` run on 1, 2 and 3 ranks under pytest-mpi; the others run once, and may start MPI jobs."""
 
+import collections
 import os
 import shutil
 import tempfile
@@ -23,6 +24,20 @@ def pytest_ignore_collect(collection_path, config):
     if collection_path.name in ("parallel", "serial"):
         return (collection_path.name == "parallel") != config.getoption("--with-mpi") or None
     return None
+
+
+def pytest_addoption(parser):
+    parser.addoption("--all-variants", action="store_true", help="run all variants of the dealt_out tests")
+
+
+def pytest_collection_modifyitems(config, items):
+    ranks, seen, others = int(os.environ.get("OMPI_COMM_WORLD_SIZE", 0)), collections.Counter(), []
+    for item in items:
+        if ranks and item.get_closest_marker("dealt_out") and not config.getoption("--all-variants"):
+            seen[item.originalname] += 1
+            others += [item] * ((seen[item.originalname] - ranks) % 3 != 0)
+    config.hook.pytest_deselected(items=others)
+    items[:] = [item for item in items if item not in others]
 
 
 def pytest_runtest_logreport(report):

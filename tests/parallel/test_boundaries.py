@@ -12,6 +12,7 @@ SIDES = dict.fromkeys(["left", "2", "Bottom", "top"], MOVING)
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("coarse", [{"ratio": 2}, {"cells": [3, 5]}], ids=str)
+@pytest.mark.dealt_out
 def test_moving_dirichlet_values(scheme, coarse):
     changes = {"model__epsilon": 1, "model__exact": MOVING, "initial__u": None, "mesh__cells": 8, "coarse": coarse}
     stepper, _ = solve(SMOOTH, time__scheme=scheme, boundary=SIDES, **changes)

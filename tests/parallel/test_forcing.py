@@ -21,12 +21,14 @@ def test_a_pulse_on_a_resting_field_flips_it():
 
 @pytest.mark.parametrize("switch", [0.1, 0.4, 0.7])
 @pytest.mark.parametrize("relation", [">", ">="])
+@pytest.mark.dealt_out
 def test_a_switched_boundary_does_the_same_at_any_time(switch, relation):
     stepper, _ = solve(AT_REST, boundary__left=f"where(t {relation} {switch}, 1, -1)", time__end=switch + 0.01)
     assert volume(stepper) == pytest.approx(0.101, abs=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.dealt_out
 def test_random_pulses_and_switches_match_tiny_steps(seed, folder):
     """A flat field follows an ODE. It is compared where it has moved furthest, just after the pulse."""
     rng = np.random.default_rng(seed)
@@ -54,6 +56,7 @@ def test_random_pulses_and_switches_match_tiny_steps(seed, folder):
 @pytest.mark.parametrize(
     "value", ["-1 + 2 * exp(-((t - 0.5) / 0.004)^2)", "where(t > 0.48 + y / 100, 1, -1)", "sign(sin(13 * t + 6))"]
 )
+@pytest.mark.dealt_out
 def test_boundary_pulses_match_tiny_steps(value):
     shift = 0.4 * ("sin" not in value)
     adaptive, _ = solve(AT_REST, boundary__left=value, time__end=0.105 + shift, mesh__cells=[8, 2])
@@ -86,6 +89,7 @@ def test_a_fixed_step_that_hides_a_pulse_gets_a_warning():
     ],
     ids=str,
 )
+@pytest.mark.dealt_out
 def test_steady_waits_for_forcing_and_instabilities(changes, folder):
     summary = run(case_with(AT_REST, time__end=3, time__steady=1e-3, **changes), folder)
     assert summary["reason"] == "steady state"

@@ -180,6 +180,7 @@ def save_image(path, pixels):
     "name",
     ["indexed.png", "colour.png", "a.tif", "a.npy", "a.vti", "a.vtk", "a.dream3d", "3d.tif", "3d.vti", "3d.dream3d"],
 )
+@pytest.mark.dealt_out
 def test_label_images(name, folder, comm):
     is_solid = name.startswith("3d")
     pixels = labels((8, 40, 80) if is_solid else (40, 80))

@@ -24,6 +24,7 @@ def last_row(folder, **changes):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.dealt_out
 def test_scaling_or_shifting_u_changes_nothing(seed, folder):
     rng, plain = np.random.default_rng(seed), last_row(folder)
     assert plain["volume"] == pytest.approx(0.29507, rel=2e-3)
@@ -74,6 +75,7 @@ def test_given_wells_overrule(folder):
     ids=["theta = 0.2", "chi = 10"],
 )
 @pytest.mark.filterwarnings("error::bigrid_hpc.BigridWarning")
+@pytest.mark.dealt_out
 def test_logarithmic_potentials_reach_their_wells_on_the_default_mesh(potential, middle, force, is_sharp):
     shape = "where(x + y / 9 < 0.55, 0.98, -0.98)" if is_sharp else "0.4 * cos(pi * x)"
     changes = {"model__potential": potential, "initial__u": f"{middle} + {1 - middle} * {shape}", "time__end": 0.1}

@@ -92,6 +92,7 @@ def test_a_damaged_checkpoint_falls_back(damage, folder, comm):
         ({"time__end": 0.005}, "has reached t = 0.01"),
     ],
 )
+@pytest.mark.dealt_out
 def test_a_refused_resume_names_the_key_and_loses_nothing(changes, message, folder, comm):
     base = case_with(SMOOTH, parameters__height=0.5, initial__u="height * x^2", time__end=0.01)
     run(base, folder)

@@ -32,6 +32,7 @@ def test_reference_energies(scheme):
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.dealt_out
 def test_order_in_time(scheme):
     steps = 0.02 / np.array([20, 40, 80])
     runs = [solve(SMOOTH, time__scheme=scheme, time__end=0.02, time__step=step)[0] for step in steps]
@@ -42,6 +43,7 @@ def test_order_in_time(scheme):
 @pytest.mark.parametrize(
     ("element", "degree"), [("triangle", 1), ("triangle", 2), ("triangle", 3), ("quadrilateral", 2)]
 )
+@pytest.mark.dealt_out
 def test_order_in_space(element, degree):
     counts, errors = np.array([8, 16]), []
     for count in counts:
@@ -157,6 +159,7 @@ def test_tighter_tolerance_gives_smaller_error():
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.dealt_out
 def test_every_scheme_adapts(scheme):
     _, records = solve(SMOOTH, time__scheme=scheme, time__step=None, time__end=0.025, coarse__ratio=2)
     assert records[-1].energy == pytest.approx(16.04, rel=1e-2)

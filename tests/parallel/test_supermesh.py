@@ -138,6 +138,7 @@ def test_quadrilaterals_must_be_nested():
 
 
 @pytest.mark.parametrize("changes", [{}, {"coarse__cells": [5, 6, 4]}, {"mesh__element": "hexahedron"}], ids=str)
+@pytest.mark.dealt_out
 def test_sphere_shrinks_as_the_radial_solution(changes):
     stepper, _ = solve("sphere", mesh__size=[0.8] * 3, mesh__cells=20, **changes)
     assert 8 * volume(stepper) == pytest.approx(0.38798, rel=0.01)

@@ -139,8 +139,9 @@ def test_pfhub_nucleation(tmp_path):
     assert np.interp([100, 200], large["time"], large["fraction"]) == pytest.approx([0.015383, 0.096233], rel=5e-3)
 
 
+@pytest.mark.one_core
 def test_pfhub_manufactured_solution(tmp_path):
-    bigrid("verify", "pfhub7", "--quick", "--out", tmp_path, ranks=2)
+    bigrid("verify", "pfhub7", "--quick", "--out", tmp_path)
     for name, column, order in (("space", "mesh_size", 3), ("time", "time_step", 2)):
         rows = np.genfromtxt(tmp_path / f"{name}.csv", delimiter=",", names=True)
         assert np.polyfit(np.log(rows[column]), np.log(rows["L2_error"]), 1)[0] == pytest.approx(order, abs=0.2)

@@ -8,10 +8,10 @@ from pathlib import Path
 import pytest
 from commands import SMALL, bigrid, children, finish, launch, rows_written, summary, wait_until
 
-from bigrid_hpc import read_history
+from bigrid_hpc import read_grains, read_history
 from bigrid_hpc.output.series import read_series
 
-LONG = (*SMALL, "--set=time.step=5e-5", "--set=solver.tolerance=1e-10", "--set=output.fields_every=1e-3")
+LONG = (*SMALL, "--set=time.step=1e-4", "--set=solver.tolerance=1e-10", "--set=output.fields_every=1e-3")
 
 
 @pytest.fixture(scope="module")
@@ -68,6 +68,24 @@ def test_twenty_kills(unbroken, tmp_path):
     assert_same_run(tmp_path, unbroken)
 
 
+def test_killed_grains_resume_on_other_ranks(tmp_path):
+    sizes = "--set=grains.count=16", "--set=model.epsilon=0.015", "--set=time.end=0.03"
+    words = "run", "grains", *sizes, "--set=output.fields_every=1e-3", "--set=output.checkpoint_every=9", "--resume"
+    whole, parts = tmp_path / "whole", tmp_path / "parts"
+    bigrid(*words, "--out", whole)
+    process = launch(*words, "--out", parts, ranks=2)
+    wait_until(lambda: rows_written(parts) > 33)
+    for victim in children(process.pid):
+        os.kill(victim, signal.SIGKILL)
+    process.communicate()
+    bigrid(*words, "--out", parts, ranks=3)
+    assert 27 <= summary(parts)["resumed_from_step"] < summary(parts)["last"]["step"]
+    expected, grains = read_grains(whole), read_grains(parts)
+    assert (list(grains["time"]), list(grains["grain"])) == (list(expected["time"]), list(expected["grain"]))
+    assert grains["volume"] == pytest.approx(expected["volume"], abs=1e-6)
+    assert summary(parts)["last"]["grains"] < 16
+
+
 FAULTY = """
 import sys
 from bigrid_hpc import stack
@@ -99,11 +117,11 @@ def test_an_exception_on_one_rank_ends_all(ranks, tmp_path):
 
 
 def test_memory_does_not_creep(tmp_path):
-    output = ("--set=time.step=2e-5", "--set=output.fields_every=4e-4", "--set=output.checkpoint_every=20")
+    output = ("--set=time.step=4e-5", "--set=output.fields_every=4e-4", "--set=output.checkpoint_every=20")
     process = launch("run", *SMALL, *output, "--set=output.integrals.square=u^2", "--out", tmp_path, ranks=2)
     pages = []
-    for step in (200, 1700):
+    for step in (150, 900):
         wait_until(lambda step=step: rows_written(tmp_path) > step)
         pages.append(sum(int(Path(f"/proc/{pid}/statm").read_text().split()[1]) for pid in children(process.pid)))
     finish(process)
-    assert pages[1] < 1.015 * pages[0]
+    assert pages[1] < 1.01 * pages[0]

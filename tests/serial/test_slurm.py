@@ -115,7 +115,7 @@ def test_a_signalled_job_requeues_and_finishes_though_a_rank_exits_late(cluster,
     (tmp_path / "sitecustomize.py").write_text(LATE_EXIT)
     cluster = cluster | {"PYTHONPATH": str(tmp_path)}
     out = tmp_path / "a run; with $odd 'name'"
-    job = submit(cluster, tmp_path, "requeue.sbatch", *SMALL, "--set=time.step=4e-5", "--out", out)
+    job = submit(cluster, tmp_path, "requeue.sbatch", *SMALL, "--set=time.step=8e-5", "--out", out)
     wait_until(lambda: rows_written(out) > 10)
     slurm(cluster, "scancel", "--signal=USR1", job, check=True)
     drain(cluster)
@@ -123,7 +123,7 @@ def test_a_signalled_job_requeues_and_finishes_though_a_rank_exits_late(cluster,
     assert "stopped (SIGUSR1)" in log and "finished (end time)" in log, log
     assert "Restarts=1" in slurm(cluster, "scontrol", "show", "job", job)
     assert summary(out)["ranks"] == 2
-    assert list(read_history(out)["step"]) == list(range(1001))
+    assert list(read_history(out)["step"]) == list(range(501))
     assert any(Path(cluster["BIGRID_CACHE"]).glob("kernels-*.tar"))
 
 
@@ -131,7 +131,7 @@ def test_an_array_sweeps_a_parameter_and_its_tasks_stop_alone(cluster, tmp_path)
     """The last task has the array's own job id."""
     rows = "# radii\r\nparameters.r0=0.3\r\n\r\n\"parameters.r0 = 0.2 + 0.2\" 'output.integrals.one=1 + 0 * u'\r\n"
     (tmp_path / "a table").write_text(rows)
-    words = "a table", "my $sweep", *SMALL, "--set=time.step=2e-5"
+    words = "a table", "my $sweep", *SMALL, "--set=time.step=4e-5"
     job = submit(cluster, tmp_path, "sweep.sbatch", *words, ranks=1, options=["--array=1-2"])
     first, second = (tmp_path / f"my $sweep/task-{task}" for task in (1, 2))
     wait_until(lambda: min(rows_written(first), rows_written(second)) > 10)
