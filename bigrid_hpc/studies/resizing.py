@@ -1,7 +1,9 @@
-"""The same case on a finer mesh."""
+"""The same case on a finer mesh, or with more grains."""
 
 import math
 from typing import Any
+
+import numpy as np
 
 from ..case.schema import Case
 from ..errors import InputError
@@ -26,3 +28,20 @@ def finer_mesh(case: Case, factor: float, dimension: int) -> dict[str, Any]:
     elif coarse.spacing:
         changes["coarse.spacing"] = coarse.spacing / factor
     return changes
+
+
+def more_work(case: Case, growth: float, dimension: int) -> dict[str, Any]:
+    """The overrides for about `growth` times the unknowns.
+
+    Random grains in a box keep their size and their cells, as in a real larger run.
+    """
+    factor, mesh = growth ** (1 / dimension), case.mesh
+    changes = finer_mesh(case, factor, dimension)
+    if not (case.grains.count and mesh.is_grid and mesh.size):
+        return changes
+    stretches = np.divide(changes["mesh.cells"], mesh.cells) if mesh.cells else np.full(dimension, factor)
+    changes = {key: value for key, value in changes.items() if not key.endswith(".spacing")}
+    return changes | {
+        "mesh.size": (stretches * mesh.size).tolist(),
+        "grains.count": round(case.grains.count * stretches.prod()),
+    }

@@ -131,6 +131,16 @@ def test_weak_scaling_marks_oversubscription(tmp_path):
     )
 
 
+@pytest.mark.parametrize("mesh", [(), ("--set=mesh.spacing=0.015",)], ids=str)
+def test_weak_scaling_adds_grains_of_the_same_size(mesh, tmp_path):
+    case = "grains", "--set=grains.count=8", "--set=model.epsilon=0.015", *mesh
+    bigrid("scaling", "weak", *case, "--ranks", "1,2", "--steps", 2, "--out", tmp_path)
+    one, two = (summary(tmp_path / f"ranks-{ranks}") for ranks in (1, 2))
+    assert two["last"]["grains"] == pytest.approx(16, abs=1)
+    assert two["last"]["volume"] == pytest.approx(one["last"]["volume"], rel=0.05)
+    assert two["unknowns"]["fine"] == pytest.approx(2 * one["unknowns"]["fine"], rel=0.1)
+
+
 def test_pfhub_nucleation(tmp_path):
     bigrid("verify", "pfhub8", "--quick", "--out", tmp_path, ranks=2)
     small, large = (np.genfromtxt(tmp_path / f"radius-{r}.csv", delimiter=",", names=True) for r in ("4.95", "5.05"))

@@ -20,7 +20,7 @@ from ...case.schema import Case
 from ...errors import InputError, SolverError
 from ...grids.reading import read_mesh
 from ...output.files import replace_text, writing
-from ..resizing import finer_mesh
+from ..resizing import more_work
 
 STUDY_FILE = "study.json"
 STUDY_VERSION = 1
@@ -47,7 +47,7 @@ def plan_study(case: Case, kind: str, ranks: Sequence[int], steps: int, folder: 
     dimension = _dimension(case)
     texts = {}
     for count in ranks:
-        resized = finer_mesh(case, (count / ranks[0]) ** (1 / dimension), dimension) if kind == "weak" else {}
+        resized = more_work(case, count / ranks[0], dimension) if kind == "weak" else {}
         texts[count] = tomli_w.dumps(load_case(case, common | resized).model_dump(exclude_none=True))
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
