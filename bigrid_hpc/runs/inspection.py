@@ -43,6 +43,10 @@ def inspect_case(case: Case, comm: Any) -> dict[str, str]:
         cells = f"{level.cell_count:,} {_CELL_NAMES[level.dimension, level.simplex]} of size {level.spacing:.3g}"
         return f"degree {degree} on {cells}, {about}{sizes[name]:,} unknowns"
 
+    def gigabytes(share: float) -> str:
+        rounded = float(f"{memory.estimate(case, grids, share, comm.size) / 1e9:.2g}")
+        return f"{rounded:,g} GB"
+
     time = case.time
     steps = f"{time.end / time.step:.6g} steps of {time.step:g}" if time.step else f"tolerance {time.tolerance:g}"
     report = {
@@ -58,7 +62,9 @@ def inspect_case(case: Case, comm: Any) -> dict[str, str]:
     else:
         report["potential"] = "wells at {:.6g} and {:.6g}".format(*model.potential.wells)
         report["active"] = f"about {share:.0%} of the cells at the start"
-    report["memory"] = f"about {memory.estimate(case, grids, share, comm.size) / 1e9:.2g} GB on {comm.size} rank(s)"
+    report["memory"] = f"about {gigabytes(share)} on {comm.size} rank(s)"
+    if case.nucleation.is_given:
+        report["memory"] += f", and up to {gigabytes(1.0)} as seeds grow"
     if not is_built:
         report["not checked"] = (
             "the initial field and its resolution, probes and the meshes' overlap, since the mesh is large"

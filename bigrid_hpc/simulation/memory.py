@@ -41,11 +41,7 @@ def active_share(case: Case, grids: GridPair, model: AllenCahn) -> float:
     if case.grains.is_given:
         ratio = (_GRAIN_BAND_WIDTH * epsilon + spacing) * (_grain_count(case, dimension) / volume) ** (1 / dimension)
         return (1 + ratio) ** dimension - max(0, 1 - ratio) ** dimension
-    rests = (
-        case.time.scheme in SECOND_ORDER
-        and case.solver.active_cells
-        and not (model.source is not None or case.nucleation.is_given)
-    )
+    rests = case.time.scheme in SECOND_ORDER and case.solver.active_cells and model.source is None
     if not (rests and case.mesh.size and case.initial.u and not case.initial.noise and len(model.resting_values)):
         return 1.0
     generator = np.random.default_rng(0)
@@ -107,6 +103,13 @@ def check_fits(case: Case, grids: GridPair, model: AllenCahn, comm: Any) -> None
         raise InputError(f"{total:.3g} unknowns overflow PETSc's indices. See docs/install.md for 64-bit ones.")
     if needed > 0.9 * present:
         warnings.warn(f"memory may run out: {verdict}.", BigridWarning, stacklevel=1)
+    elif case.nucleation.is_given and (most := estimate(case, grids, 1.0, comm.size)) > present:
+        warnings.warn(
+            f"memory may run out as the seeds grow: {verdict}, but with every cell active they need {most / 1e9:.3g} "
+            "GB. Watch the history's active column, or use more nodes.",
+            BigridWarning,
+            stacklevel=1,
+        )
 
 
 def _grain_count(case: Case, dimension: int) -> int:

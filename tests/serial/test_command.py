@@ -11,6 +11,7 @@ from commands import ROOT, SMALL, bigrid, finish, launch, summary
 from PIL import Image
 
 from bigrid_hpc import read_history
+from bigrid_hpc.machine import memory_limit
 
 
 @pytest.fixture(scope="module")
@@ -113,6 +114,15 @@ def test_check_solves_nothing(tmp_path):
     assert "4,225 unknowns" in output and "289 unknowns, nested" in output and "GB" in output
     assert "does not resolve" in errors
     assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.one_core
+def test_seeds_in_a_vast_domain_are_warned_of_but_not_refused():
+    """An active cell is about 2 wide and takes 3.5 kB, so all of them would need thrice the memory."""
+    side = 2 * (3 * memory_limit() / 3500) ** 0.5
+    output, errors = bigrid("check", "nucleation", f"--set=mesh.size=[{side}, {side}]")
+    assert "GB as seeds grow" in output and "about 0% of the cells" in output
+    assert "as the seeds grow" in errors and "would refuse" not in errors
 
 
 def test_weak_scaling_marks_oversubscription(tmp_path):
