@@ -56,7 +56,9 @@ class Nucleation:
         drawn = np.column_stack(
             [times, np.full(seeds.count, seeds.radius), random_points(grid, seeds.count, generator)]
         )
-        self._seeds, self._slabs, self._drawn_until = np.concatenate([listed, drawn]), itertools.count(), 0.0
+        #: Those drawn so far, as rows of (time, radius, coordinates).
+        self.seeds = np.concatenate([listed, drawn])
+        self._slabs, self._drawn_until = itertools.count(), 0.0
 
     def next_time(self, time: float, sight: float) -> float:
         """Of the first seed after `time`. It may be infinity if there is none up to `sight`."""
@@ -74,7 +76,7 @@ class Nucleation:
 
         Returns the share of the band that they reach.
         """
-        due = self._seeds[self._seeds[:, 0] == time]
+        due = self.seeds[self.seeds[:, 0] == time]
         if not len(due):
             return 0.0
         state = tracker.state
@@ -94,7 +96,7 @@ class Nucleation:
         return self._grid.comm.allreduce(sum(map(len, near))) / state.band.piece_count
 
     def _first_after(self, time: float) -> float:
-        return float(self._seeds[self._seeds[:, 0] > time, 0].min(initial=np.inf))
+        return float(self.seeds[self.seeds[:, 0] > time, 0].min(initial=np.inf))
 
     def _gaps(self, offsets: np.ndarray) -> np.ndarray:
         """To the nearest periodic image."""
@@ -127,5 +129,5 @@ class Nucleation:
         )
         kept = generator.random(len(boxes)) * ceilings[boxes] < evaluate(rate, **coordinates(places), t=times)
         drawn = np.column_stack([times, np.full(len(boxes), self._given.radius), places])[kept]
-        self._seeds = np.concatenate([self._seeds, drawn[contains(grid, drawn[:, 2:])] if len(drawn) else drawn])
+        self.seeds = np.concatenate([self.seeds, drawn[contains(grid, drawn[:, 2:])] if len(drawn) else drawn])
         self._drawn_until = end

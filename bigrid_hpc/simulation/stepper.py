@@ -55,7 +55,7 @@ class Stepper:
         nucleation: "Nucleation | None" = None,
     ) -> None:
         self.model, self.grid, self.coarse, self.stepping, self._settings = model, grid, coarse, stepping, settings
-        self._options, self._nucleation, self._work = options, nucleation, Work()
+        self._options, self.nucleation, self._work = options, nucleation, Work()
         self._used_options: set[str] = set()
 
     @phase("setup")
@@ -127,7 +127,7 @@ class Stepper:
 
     def is_steady(self, rate: float, end: float) -> bool:
         """Whether max |u_t| is below `rate`, and nothing before `end` will raise it: no seed, instability or data."""
-        if not self.record.rate < rate or (self._nucleation and self._nucleation.next_time(self.time, end) <= end):
+        if not self.record.rate < rate or (self.nucleation and self.nucleation.next_time(self.time, end) <= end):
             return False
         is_stable = stays_below(rate, self.record, self._growth_rate, end, self.model)
         return is_stable and self._forcing.is_over(self.state.equation, self.time, end, rate)
@@ -225,7 +225,7 @@ class Stepper:
         time, control, forcing = self.time, self._control, self._forcing
         start, sight = time + forcing.shade(time), min(until, time + 2.5 * control.dt)
         stops = [forcing.next_switch(self.state.equation, start, sight - forcing.shade(sight))]
-        stops += [self._nucleation.next_time(time, sight)] if self._nucleation else []
+        stops += [self.nucleation.next_time(time, sight)] if self.nucleation else []
         while True:
             time_next = control.next_time(time, min(until, *stops))
             self.tracker.wake_for_data(time, time_next)
@@ -303,4 +303,4 @@ class Stepper:
         return self.state.measure(time)
 
     def _plant(self, time: float) -> float:
-        return self._nucleation.plant(self.tracker, time) if self._nucleation else 0.0
+        return self.nucleation.plant(self.tracker, time) if self.nucleation else 0.0

@@ -168,18 +168,18 @@ def test_pfhub_manufactured_solution(tmp_path):
 
 
 @pytest.mark.one_core
-@pytest.mark.parametrize(
-    ("name", "table", "column", "least", "most"),
-    [
-        ("7c", "cost", "L2_error", 1e-5, 5e-3),
-        ("8b", "avrami", "exponent", 1.5, 2.4),
-        ("8c", "avrami", "exponent", 1.8, 5),
-    ],
-)
-def test_pfhubs_larger_benchmarks(name, table, column, least, most, tmp_path):
-    bigrid("verify", f"pfhub{name}", "--quick", "--out", tmp_path)
-    values = np.genfromtxt(tmp_path / f"{table}.csv", delimiter=",", names=True)[column]
-    assert (least < values).all() and (values < most).all()
+def test_pfhubs_thin_interface(tmp_path):
+    bigrid("verify", "pfhub7c", "--quick", "--out", tmp_path)
+    assert 1e-5 < np.genfromtxt(tmp_path / "cost.csv", delimiter=",", names=True)["L2_error"] < 5e-3
+
+
+@pytest.mark.one_core
+@pytest.mark.parametrize("name", ["pfhub8b", "pfhub8c"])
+def test_pfhubs_seeds_grow_as_ideal_disks(name, tmp_path):
+    bigrid("verify", name, "--quick", "--out", tmp_path)
+    runs = np.genfromtxt(tmp_path / "avrami.csv", delimiter=",", names=True)
+    assert runs["exponent"] == pytest.approx(runs["ideal_exponent"], rel=0.04)
+    assert runs["fraction_gap"].max() < 0.02
 
 
 @pytest.mark.one_core

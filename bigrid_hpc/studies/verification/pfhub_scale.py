@@ -17,6 +17,9 @@ from .solving import solve
 _THIN = 1.5625e-6
 #: Where the interface is steep, it is three times thinner along x.
 _MESHES, _QUICK_MESHES = ([240, 90], [400, 120], [640, 160]), ([80, 30],)
+#: Of a flat front in 8b and 8c, by shooting on its ODE. It would be 1 if the interface were sharp.
+_SPEED = 0.91828
+_SAMPLES = 400  # a side, of the points at which ideal disks are sampled
 #: Core-seconds of FiPy's uploads to PFHub, from an older version of each benchmark.
 _FIPY = {"8b": 17922 * 64, "8c": 1600 * 32}
 
@@ -68,41 +71,31 @@ def report_pfhub8c(report: Report, quick: bool, comm: Any) -> None:
 
 
 def _report_avrami(name: str, theory: int, changes: dict[str, Any], report: Report, quick: bool, comm: Any) -> None:
-    rows, lines, columns = [], {}, {"time": "time", "fraction": "mean", "energy": "energy", "particles": "particles"}
+    rows, lines = [], {}
     for seed in range(1, 3 if quick else 11):
         case, began = load_case("nucleation", changes | {"nucleation.seed": seed}), time.process_time()
-        history = solve(case, comm).history
-        seconds = comm.allreduce(time.process_time() - began)
-        report.csv(
-            f"run-{seed}.csv",
-            ("time", "fraction", "free_energy", "particle_count"),
-            np.column_stack([history[column] for column in columns.values()]).tolist(),
-        )
+        solution = solve(case, comm)
+        history, seconds = solution.history, comm.allreduce(time.process_time() - began)
+        table = np.column_stack([history[column] for column in ("time", "mean", "energy", "particles")])
+        report.csv(f"run-{seed}.csv", ("time", "fraction", "free_energy", "particle_count"), table.tolist())
         times = np.linspace(0, case.time.end, 601)[1:]
         fractions = np.interp(times, history["time"], history["mean"])
+        assert solution.stepper.nucleation and case.mesh.size
+        ideal = _sharp_fractions(solution.stepper.nucleation.seeds, case.mesh.size[0], times)
         lines[f"run {seed}"] = times, fractions
-        rows.append(
-            (
-                seed,
-                _avrami(times, fractions),
-                _avrami(times, _sharp_fractions(case, times)),
-                history["mean"][-1],
-                seconds,
-            )
-        )
-    report.table(("run", "Avrami exponent", "of ideal disks", "last fraction", "core-seconds"), rows)
-    report.csv("avrami.csv", ("run", "exponent", "ideal_exponent", "last_fraction", "core_seconds"), rows)
+        rows.append((seed, _avrami(times, fractions), _avrami(times, ideal), np.abs(fractions - ideal).max(), seconds))
+    report.table(("run", "Avrami exponent", "of ideal disks", "largest gap in the fraction", "core-seconds"), rows)
+    report.csv("avrami.csv", ("run", "exponent", "ideal_exponent", "fraction_gap", "core_seconds"), rows)
     _, exponents, ideals, _, seconds_taken = np.array(rows).T
     report.text(
         f"The exponent is {exponents.mean():.2f} ± {exponents.std(ddof=1):.2f}, and theory gives {theory}. Theory has "
-        "endlessly many seeds that start as points and grow at one speed. These start at r = 2.2, and grow at "
-        f"dr/dt = 1 − 1/r. Kolmogorov's formula for such disks gives {ideals.mean():.2f}, by the same fit; what "
-        "remains is chance, since the seeds are few."
+        "endlessly many seeds that start as points and grow at one speed. These are few, start at r = 2.2, and grow at "
+        f"dr/dt = {_SPEED:.3f} − 1/r. Ideal disks that do so from the same places and times give {ideals.mean():.2f} ± "
+        f"{ideals.std(ddof=1):.2f}, and differ by at most {np.abs(exponents - ideals).max():.2f} in any run."
     )
-    report.text(
-        f"One run took {np.median(seconds_taken):.0f} core-seconds; FiPy's upload took {_FIPY[name]:,} on another "
-        "machine."
-    )
+    report.text(f"One run took {np.median(seconds_taken):.0f} core-seconds.")
+    if not quick:
+        report.text(f"FiPy's upload to PFHub took {_FIPY[name]:,}, on another machine and for an older version of it.")
     report.curves("fractions.png", {"Solid fraction": Curves("time", "fraction", lines)})
 
 
@@ -114,10 +107,13 @@ def _avrami(times: np.ndarray, fractions: np.ndarray) -> float:
     return float(np.polyfit(np.log10(times[fitted]), heights[fitted], 1)[0]) if fitted.sum() > 1 else math.nan
 
 
-def _sharp_fractions(case: Any, times: np.ndarray) -> np.ndarray:
-    """1 − exp(−the area that the disks would have if they did not meet), for the benchmark's speed and critical radius
-    of 1."""
-    seeds, radii = case.nucleation, np.geomspace(case.nucleation.radius, 10 * times[-1], 4000)
-    areas = math.pi * np.interp(times, radii - radii[0] + np.log((radii - 1) / (radii[0] - 1)), radii) ** 2
-    extended = np.cumsum(areas) * (times[1] - times[0]) / seeds.during[1] if seeds.during else areas
-    return 1 - np.exp(-seeds.count * extended / math.prod(case.mesh.size))
+def _sharp_fractions(seeds: np.ndarray, side: float, times: np.ndarray) -> np.ndarray:
+    """The share of a periodic square under disks that grow at a flat front's speed, less their curvature."""
+    points = (np.indices((_SAMPLES, _SAMPLES)).reshape(2, -1) + 0.5) * side / _SAMPLES
+    covered_at = np.full(_SAMPLES**2, np.inf)
+    for start, radius, *centre in seeds:
+        gaps = (points - np.array(centre)[:, None] + side / 2) % side - side / 2
+        reach = np.maximum(np.hypot(*gaps), radius)
+        delay = np.log((_SPEED * reach - 1) / (_SPEED * radius - 1)) / _SPEED**2
+        covered_at = np.minimum(covered_at, start + (reach - radius) / _SPEED + delay)
+    return np.searchsorted(np.sort(covered_at), times) / len(covered_at)
