@@ -63,7 +63,7 @@ def _report_pinning(report: Report, quick: bool, comm: Any) -> dict[str, float]:
     report.text(
         f"Without particles, the mean area of {count} grains grows {figures['free_growth']:.1f}-fold. With a tenth of "
         f"the area in particles of radius 4ε, it grows {figures['pinned_growth']:.2f}-fold, and by "
-        f"{figures['pinned_growth_in_last_third'] - 1:.1%} in the last third of the time. Of the {len(sides)} grains "
+        f"{figures['pinned_growth_in_last_third'] - 1:z.1%} in the last third of the time. Of the {len(sides)} grains "
         f"left, {figures['pinned_without_six_neighbours']} have other than six neighbours, so that their areas would "
         f"change at 1.05 M or more if they were free. The fastest changes at {figures['pinned_fastest_rate']:.1g} M."
     )
