@@ -61,4 +61,6 @@ else
   "$here/stack.sh" "$python"
   pip_install "$python" "installing bigrid-hpc" -e "$root[test]"
 fi
+# pip compiles nothing in an editable install, and where Python may not write, every rank would at every start.
+"$python" -m compileall -q "$root/bigrid_hpc"
 say "done. To use the bigrid command: source .venv/bin/activate"
