@@ -28,6 +28,8 @@ _PER_UNKNOWN, _PER_GRAIN_UNKNOWN = 170, 195
 _PER_NODE_OF_A_CELL = 20
 _PER_GAUSS_POINT = 60
 _FULLY_IMPLICIT = 400  # for each unknown: Anderson's history, or the transfers of the paper's schemes
+#: The allocator keeps some of each freed band, until a rank's arrays are large enough to go back to the system.
+_SHARE_KEPT, _MOST_KEPT = 0.5, 600e6
 #: In units of ε: the width of the band around an interface, less a cell.
 _BAND_WIDTH, _GRAIN_BAND_WIDTH = 14.0, 11.0
 _FAR_PAST = 1.5
@@ -72,6 +74,7 @@ def estimate(case: Case, grids: GridPair, share: float, ranks: int) -> float:
         ranks * (_PER_RANK + _FOR_FIREDRAKE * (not is_box))
         + level.cell_count * per_cell
         + active * (1 if grids.nested else 2)
+        + min(_SHARE_KEPT * active, ranks * _MOST_KEPT)
     )
 
 

@@ -1,6 +1,7 @@
 import csv
 import os
 import pty
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -114,6 +115,14 @@ def test_check_solves_nothing(tmp_path):
     assert "4,225 unknowns" in output and "289 unknowns, nested" in output and "GB" in output
     assert "does not resolve" in errors
     assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.one_core
+def test_check_foresees_the_memory_of_grains(tmp_path):
+    case = "grains", "--set=grains.count=700", "--set=model.epsilon=0.0017", "--set=time.end=2e-5"
+    gigabytes = float(re.search(r"memory +about (\S+) GB", bigrid("check", *case)[0])[1])
+    bigrid("run", *case, "--out", tmp_path)
+    assert summary(tmp_path)["peak_memory_bytes"]["total"] / 1e9 == pytest.approx(gigabytes, rel=0.25)
 
 
 @pytest.mark.one_core
