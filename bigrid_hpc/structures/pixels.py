@@ -15,6 +15,8 @@ from .shapes import REACH, profile
 #: In pixels. Smoothing the distance to a boundary by this much takes the staircase out.
 _SMOOTHING = 1.2
 _LEAST_INNER_SHARE = 0.1
+#: Parts of a label below this share of its largest are specks of the segmentation.
+_SPECK_SHARE = 0.1
 
 
 class Frame:
@@ -69,6 +71,13 @@ class LabelledGrains:
         )
         self._windows = scipy.ndimage.find_objects(self._fields)
         self._margins = np.ceil(2 * REACH * epsilon / self._frame.sides + 4 * _SMOOTHING).astype(int)
+        if field := next(filter(self._is_in_parts, range(1, len(self.numbers) + 1)), None):
+            warnings.warn(
+                f"{path.name}: label {self.numbers[field - 1]} covers separate regions, which count as one grain and "
+                "merge if they meet. If they are different grains, give each a number or colour of its own.",
+                BigridWarning,
+                stacklevel=1,
+            )
 
     def candidates(self, centres: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
         indices, places, fields = self._frame.indices(centres), [], []
@@ -93,6 +102,18 @@ class LabelledGrains:
         for field, some in _groups(fields):
             values[some] = profile(self._distances(field, self._frame.indices(points[some])), self._epsilon)
         return values
+
+    def _is_in_parts(self, field: int) -> bool:
+        """Parts that touch a periodic seam are taken to join across it."""
+        window = self._windows[field - 1]
+        parts = scipy.ndimage.label(self._fields[window] == field, np.ones([3] * len(window)))[0]
+        sizes, at_seam = np.bincount(parts.ravel()), [np.zeros(1, int)]
+        for axis, (span, count) in enumerate(zip(window, self._fields.shape, strict=True)):
+            if self._frame.modes[axis] == "wrap" and span.stop - span.start == count:
+                at_seam.append(parts.take([0, -1], axis).ravel())
+        joined = np.unique(np.concatenate(at_seam))  # the first is the background
+        sizes = np.append(np.delete(sizes, joined), sizes[joined[1:]].sum())
+        return np.count_nonzero(sizes > _SPECK_SHARE * sizes.max()) > 1
 
     def _shifts(self, axis: int) -> list[int]:
         count = self._fields.shape[axis]

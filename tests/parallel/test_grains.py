@@ -196,6 +196,17 @@ def test_label_images(name, folder, comm):
     assert (grains["x"][1], grains["y"][1]) == pytest.approx((0.414, 0.719), abs=0.01)
 
 
+@pytest.mark.filterwarnings("error::bigrid_hpc.BigridWarning")
+def test_a_label_used_twice_is_warned_of_unless_a_seam_joins_it(folder, comm):
+    stripes = np.tile(np.repeat([5, 8, 5], [10, 20, 10]), (40, 1))
+    stripes[20, 20] = 5
+    on_root(comm, lambda: np.save(folder / "stripes.npy", stripes))
+    image = {"grains__image": str(folder / "stripes.npy")}
+    assert census(start(PLAIN, mesh__periodic="x", **image).state)["volume"] == pytest.approx([0.5, 0.5], abs=2e-3)
+    with pytest.warns(BigridWarning, match="label 5 covers separate regions"):
+        start(PLAIN, mesh__periodic="y", **image)
+
+
 def test_a_staircase_leaves_no_trace(folder, comm):
     """Pixels two ε wide. Counted along the stairs, the boundary would be 27% longer."""
     on_root(comm, lambda: np.save(folder / "disk.npy", 1 + (np.hypot(*np.indices((50, 50)) - 24.5) > 15)))

@@ -115,7 +115,7 @@ def test_a_signalled_job_requeues_and_finishes_though_a_rank_exits_late(cluster,
     (tmp_path / "sitecustomize.py").write_text(LATE_EXIT)
     cluster = cluster | {"PYTHONPATH": str(tmp_path)}
     out = tmp_path / "a run; with $odd 'name'"
-    job = submit(cluster, tmp_path, "requeue.sbatch", *SMALL, "--set=time.step=8e-5", "--out", out)
+    job = submit(cluster, tmp_path, "requeue.sbatch", *SMALL, "--set=time.step=1e-4", "--out", out)
     wait_until(lambda: rows_written(out) > 10)
     slurm(cluster, "scancel", "--signal=USR1", job, check=True)
     drain(cluster)
@@ -123,7 +123,7 @@ def test_a_signalled_job_requeues_and_finishes_though_a_rank_exits_late(cluster,
     assert "stopped (SIGUSR1)" in log and "finished (end time)" in log, log
     assert "Restarts=1" in slurm(cluster, "scontrol", "show", "job", job)
     assert summary(out)["ranks"] == 2
-    assert list(read_history(out)["step"]) == list(range(501))
+    assert list(read_history(out)["step"]) == list(range(401))
     assert any(Path(cluster["BIGRID_CACHE"]).glob("kernels-*.tar"))
 
 
