@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import scipy.ndimage
+import scipy.sparse.csgraph
 
 from ..errors import BigridWarning, InputError
 from ..grids.grid import Grid
@@ -104,16 +105,16 @@ class LabelledGrains:
         return values
 
     def _is_in_parts(self, field: int) -> bool:
-        """Parts that touch a periodic seam are taken to join across it."""
-        window = self._windows[field - 1]
-        parts = scipy.ndimage.label(self._fields[window] == field, np.ones([3] * len(window)))[0]
-        sizes, at_seam = np.bincount(parts.ravel()), [np.zeros(1, int)]
-        for axis, (span, count) in enumerate(zip(window, self._fields.shape, strict=True)):
-            if self._frame.modes[axis] == "wrap" and span.stop - span.start == count:
-                at_seam.append(parts.take([0, -1], axis).ravel())
-        joined = np.unique(np.concatenate(at_seam))  # the first is the background
-        sizes = np.append(np.delete(sizes, joined), sizes[joined[1:]].sum())
-        return np.count_nonzero(sizes > _SPECK_SHARE * sizes.max()) > 1
+        window, across_seams = self._windows[field - 1], [np.empty((2, 0), int)]
+        parts, count = scipy.ndimage.label(self._fields[window] == field, np.ones([3] * len(window)))
+        for axis, mode in enumerate(self._frame.modes):
+            if mode == "wrap" and parts.shape[axis] == self._fields.shape[axis]:
+                facing = np.array([parts.take(end, axis).ravel() for end in (0, -1)])
+                across_seams.append(facing[:, facing.all(axis=0)])
+        links = np.concatenate(across_seams, axis=1) - 1
+        graph = scipy.sparse.coo_array((np.ones(links.shape[1]), tuple(links)), (count, count))
+        sizes = np.bincount(scipy.sparse.csgraph.connected_components(graph)[1][parts[parts > 0] - 1])
+        return int(np.count_nonzero(sizes > _SPECK_SHARE * sizes.max())) > 1
 
     def _shifts(self, axis: int) -> list[int]:
         count = self._fields.shape[axis]

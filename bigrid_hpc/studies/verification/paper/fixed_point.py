@@ -68,10 +68,10 @@ def energy_under_refinement(bench: Bench) -> None:
         runs = {}
         for cells in meshes:
             changes = {"mesh.cells": cells, "mesh.degree": degree, "time.step": step, "time.end": 20 * step}
-            published, runs[cells] = bench.solve(LEMARECHAL, changes), bench.solve(changes)
-            rows.append(
-                (degree, cells, runs[cells].stepper.grid.size, _iterations(published), _iterations(runs[cells]))
-            )
+            # Where Lemaréchal stalls, it takes long to give up.
+            published = None if bench.quick else _iterations(bench.solve(LEMARECHAL, changes))
+            runs[cells] = bench.solve(changes)
+            rows.append((degree, cells, runs[cells].stepper.grid.size, published, _iterations(runs[cells])))
         finest = runs[meshes[-1]].history["energy"]
         gaps = [np.abs(runs[cells].history["energy"] - finest).max() / finest[0] for cells in meshes[:-1]]
         bench.report.text(f"P{degree}: the curves differ from the finest by {gaps[0]:.2%} and {gaps[1]:.2%} of E(0).")
