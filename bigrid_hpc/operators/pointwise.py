@@ -93,7 +93,7 @@ class Sites:
 
 
 class PointwiseTerms:
-    """All arrays are at the points, and all methods are local. `move_to` comes first."""
+    """All arrays are at the points, and all methods local once `move_to` has been called."""
 
     def __init__(self, kernel: Kernel, loop: CellLoop, sites: Sites | None) -> None:
         self.kernel, self.sites, self._loop, self._weights = kernel, sites, loop, loop.weights
@@ -103,7 +103,7 @@ class PointwiseTerms:
         self._values = [np.empty(0)] * len(kernel.coefficients)
 
     def move_to(self, time: float, with_source: bool = True) -> None:
-        """Only `residual` needs the source."""
+        """Collective. Only `residual` needs the source."""
         for index, formula in enumerate(self.kernel.coefficients[: None if with_source else self.kernel.medium_count]):
             if math.isnan(self._times[index]) or (time != self._times[index] and formula.has(TIME)):
                 self._values[index], self._times[index] = self._evaluated(formula, time), time
