@@ -183,10 +183,11 @@ def test_pfhubs_thin_interface(tmp_path):
 
 
 @pytest.mark.one_core
-@pytest.mark.parametrize("name", ["pfhub8b", "pfhub8c"])
-def test_pfhubs_seeds_grow_as_ideal_disks(name, tmp_path):
+@pytest.mark.parametrize(("name", "least", "most"), [("pfhub8b", 1.5, 2.4), ("pfhub8c", 1.8, 5)])
+def test_pfhubs_seeds_grow_as_ideal_disks(name, least, most, tmp_path):
     bigrid("verify", name, "--quick", "--out", tmp_path)
     runs = np.genfromtxt(tmp_path / "avrami.csv", delimiter=",", names=True)
+    assert (least < runs["exponent"]).all() and (runs["exponent"] < most).all()  # the disks share the fit
     assert runs["exponent"] == pytest.approx(runs["ideal_exponent"], rel=0.04)
     assert runs["fraction_gap"].max() < 0.02
 

@@ -124,4 +124,4 @@ def test_memory_does_not_creep(tmp_path):
         wait_until(lambda step=step: rows_written(tmp_path) > step)
         pages.append(sum(int(Path(f"/proc/{pid}/statm").read_text().split()[1]) for pid in children(process.pid)))
     finish(process)
-    assert pages[1] < 1.01 * pages[0]
+    assert pages[1] < 1.0075 * pages[0]
