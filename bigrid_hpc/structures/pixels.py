@@ -107,6 +107,8 @@ class LabelledGrains:
     def _is_in_parts(self, field: int) -> bool:
         window, across_seams = self._windows[field - 1], [np.empty((2, 0), int)]
         parts, count = scipy.ndimage.label(self._fields[window] == field, np.ones([3] * len(window)))
+        if count == 1:
+            return False
         for axis, mode in enumerate(self._frame.modes):
             if mode == "wrap" and parts.shape[axis] == self._fields.shape[axis]:
                 facing = np.array([parts.take(end, axis).ravel() for end in (0, -1)])
