@@ -6,6 +6,8 @@ Those that choose a default grid are in case/defaults.py.
 
 # Step control
 
+#: The default of time.tolerance, in amplitudes. It keeps the benchmarks' errors in time well below those in space.
+TOLERANCE = 1e-3
 #: The next step aims at this share of the length that the error estimate allows, so that few are rejected.
 SAFETY = 0.85
 #: A rejected step shrinks to no less than this share, since the estimate of a large error is itself unreliable.

@@ -7,6 +7,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, PrivateAttr, model_validator
 
+from .. import tuning
 from ..errors import InputError
 from ..formulas.boundary_laws import NAMED_ENERGIES, NAMED_MOBILITIES, BoundaryLaws, parsed_law
 from ..formulas.parser import VARIABLES, Scope
@@ -144,7 +145,7 @@ class Stepping(Section):
 
     scheme: Annotated[str, one_of(*SCHEMES)] = "auto"
     step: Positive | None = None
-    tolerance: Annotated[Number, Field(ge=1e-10, lt=1)] = 1e-3
+    tolerance: Annotated[Number, Field(ge=1e-10, lt=1)] = tuning.TOLERANCE
     max_step: Positive | None = None
     stabilization: NonNegative = 1.0
 

@@ -6,7 +6,6 @@ import pkgutil
 import sys
 import traceback
 import warnings
-from typing import Any
 
 from ..errors import BigridError, BigridWarning
 from ..runtime.signals import catching_signals
@@ -54,7 +53,7 @@ def main(arguments: list[str] | None = None) -> int:
         )
 
 
-def _show_warning(message: Warning | str, category: type[Warning], *place: Any) -> None:
+def _show_warning(message: Warning | str, category: type[Warning], filename: str, line: int, *_: object) -> None:
     is_ours = category is BigridWarning
-    text = f"warning: {message}" if is_ours else warnings.formatwarning(message, category, *place[:2]).rstrip()
+    text = f"warning: {message}" if is_ours else warnings.formatwarning(message, category, filename, line).rstrip()
     world.say(text, sys.stderr)

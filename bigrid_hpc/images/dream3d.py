@@ -28,7 +28,8 @@ def with_orientations(image: Image, labels: "h5py.Dataset", flat: np.ndarray) ->
     if stored is not None:
         rows, grains = stored[1:], np.arange(1, len(stored))  # row 0 stands for no feature
     elif getattr(stored := labels.parent.get("EulerAngles"), "shape", None) == (*labels.shape[:3], 3):
-        rows, grains = stored[()].reshape(-1, 3), flat
+        rows = stored[()].reshape(-1, 3)
+        grains = flat
     else:
         return image
     column = stored.parent.get("Phases")

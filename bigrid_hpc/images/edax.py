@@ -37,7 +37,8 @@ class _Grid(NamedTuple):
 
 def read(path: Path, array: str | None) -> Image:
     header = _header(path)
-    grid, groups = _grid(header), _laue_groups(header)
+    grid = _grid(header)
+    groups = _laue_groups(header)
     table = header.points(grid.point_count, least_columns=_PHASE + 1)
     phases = _phases(table[:, _PHASE].astype(np.int64), list(groups))
     is_indexed = are_measured(table[:, :3]) & (table[:, _CONFIDENCE] >= 0) & (phases >= 0)
@@ -92,9 +93,11 @@ def _phases(column: np.ndarray, declared: list[int]) -> np.ndarray:
 
 def _pixels(table: np.ndarray, grid: _Grid) -> np.ndarray:
     """[x, y]: each pixel's point, from 1."""
-    (width, height), sides = grid.placement.shape, grid.placement.spacing or ()
+    (width, height) = grid.placement.shape
+    sides = grid.placement.spacing or ()
     places = width - grid.is_hexagonal
-    columns, rows = steps_along(table[:, _X], places, sides[0]), steps_along(table[:, _Y], height, sides[1])
+    columns = steps_along(table[:, _X], places, sides[0])
+    rows = steps_along(table[:, _Y], height, sides[1])
     pixels = point_numbers((columns, rows), (width, height))
     if grid.is_hexagonal:
         if np.ptp((columns + rows) % 2):

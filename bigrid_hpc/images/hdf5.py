@@ -18,7 +18,8 @@ def read(path: Path, array: str | None) -> Image:
 
     with h5py.File(path, "r", locking=False) as file:
         dataset = _dataset(file, array)
-        shape, voxels = _shape(dataset), _voxels(dataset)
+        shape = _shape(dataset)
+        voxels = _voxels(dataset)
         flat = dataset[()].ravel("F" if _has_x_first(dataset) else "C")
         image = voxels.image(flat) if voxels else Image(flat.reshape(without_flat_z(shape)[::-1]).T)
         return image if _has_x_first(dataset) else with_orientations(image, dataset, flat)
@@ -63,7 +64,8 @@ def _voxels(dataset: "h5py.Dataset") -> Voxels | None:
     bounds = [_stated(dataset, f"{axis}bounds") for axis in "xyz"]
     if all(bounds):
         return Voxels([np.array(along) for along in bounds])
-    spacing, origin = _stated(dataset, "spacing") or _stated(dataset, "resolution"), _stated(dataset, "origin")
+    spacing = _stated(dataset, "spacing") or _stated(dataset, "resolution")
+    origin = _stated(dataset, "origin")
     if not spacing:
         return None
     spacing = spacing * 3 if len(spacing) == 1 else [*spacing, 1.0]

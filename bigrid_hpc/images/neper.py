@@ -54,7 +54,8 @@ def read(path: Path, array: str | None) -> Image:
         is_defined = labels > 0
         if blocks.enter("**oridef"):
             is_defined &= blocks.numbers(len(labels), _FLAG_TYPES, np.int64) > 0
-        rows, grains = rows[is_defined], labels[is_defined]
+        rows = rows[is_defined]
+        grains = labels[is_defined]
     else:
         return voxels.image(labels)
     groups = {0: laue_group("".join(fields.get("crysym", ())))}
@@ -104,7 +105,10 @@ class _Blocks:
     """Goes through the voxels' data in order, since binary data may look like anything."""
 
     def __init__(self, content: bytes, start: int, folder: Path, encoding: str | None) -> None:
-        self._content, self._at, self._folder, self._encoding = content, start, folder, encoding
+        self._content = content
+        self._at = start
+        self._folder = folder
+        self._encoding = encoding
 
     def enter(self, field: str) -> bool:
         found = _WORD.match(self._content, self._at)

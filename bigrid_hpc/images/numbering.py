@@ -38,7 +38,8 @@ def _by_colour(image: Image, palette: np.ndarray, zero_is_grain: bool | None) ->
         is_grain &= ~image.is_transparent
     if zero_is_grain is False:
         is_grain[0] = False
-    indices, shift = np.flatnonzero(is_grain), int(is_grain[0])
+    indices = np.flatnonzero(is_grain)
+    shift = int(is_grain[0])
     _, firsts, colours = np.unique(palette[indices], axis=0, return_index=True, return_inverse=True)
     values = np.zeros(len(palette), np.min_scalar_type(indices.max(initial=0) + shift))
     values[indices] = indices[firsts][colours.ravel()] + shift

@@ -18,7 +18,9 @@ _HEXAGONAL_TURN = 30.0
 
 def read(path: Path, array: str | None) -> Image:
     header = _header(path)
-    placement, groups, headings = _placement(header), _laue_groups(header), _headings(header)
+    placement = _placement(header)
+    groups = _laue_groups(header)
+    headings = _headings(header)
     table = header.points(math.prod(placement.shape), least_columns=len(headings))
     columns = dict(zip(headings, table.T, strict=False))
     phases = columns["phase"].astype(np.int64)
@@ -70,7 +72,8 @@ def _headings(header: Header) -> list[str]:
 
 def _pixels(columns: dict[str, np.ndarray], placement: Placement) -> np.ndarray:
     """[x, y, z]: each pixel's point, from 1."""
-    shape, steps = placement.shape, placement.spacing or ()
+    shape = placement.shape
+    steps = placement.spacing or ()
     places = [steps_along(columns[axis], count, step) for axis, count, step in zip("xy", shape, steps, strict=False)]
     if len(shape) == 3:
         in_order = np.arange(len(places[0])) // (shape[0] * shape[1])

@@ -55,7 +55,9 @@ def _orientation(picture: "PIL.Image.Image") -> int:
 
 
 def _indexed(picture: "PIL.Image.Image", orientation: int) -> Image:
-    indices, palette, opacity = np.asarray(picture), np.zeros((256, 3)), np.ones(256)
+    indices = np.asarray(picture)
+    palette = np.zeros((256, 3))
+    opacity = np.ones(256)
     colours = np.reshape(picture.getpalette() or [], (-1, 3))
     palette[: len(colours)] = colours
     transparency = picture.info.get("transparency")
@@ -90,9 +92,11 @@ def _deep_png(path: Path) -> np.ndarray | None:
 
 def _chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:
     """A PNG's, as kind and content. Pillow does not miss those after the pixels."""
-    at, kind = 8, b""
+    at = 8
+    kind = b""
     while kind != b"IEND":
-        length, kind = int.from_bytes(data[at : at + 4], "big"), data[at + 4 : at + 8]
+        length = int.from_bytes(data[at : at + 4], "big")
+        kind = data[at + 4 : at + 8]
         if at + 12 + length > len(data):
             raise cut_short()
         yield kind, data[at + 8 : at + 8 + length]

@@ -21,7 +21,8 @@ class Header:
     """The lines before the first point. A key starts a line, after any #, in any letter case."""
 
     def __init__(self, path: Path, kind: str, is_point: Callable[[str], bool]) -> None:
-        self._path, self._kind = path, kind
+        self._path = path
+        self._kind = kind
         lines = itertools.islice(_lines(path), _LONGEST_HEADER)
         self.lines = list(itertools.takewhile(lambda line: not is_point(line), lines))
 

@@ -32,7 +32,8 @@ class Voxels:
     """`edges` has their faces' coordinates for each direction of an array, and `axes` says which is x, y and z."""
 
     def __init__(self, edges: Sequence[np.ndarray], axes: Sequence[int] = (0, 1, 2)) -> None:
-        self._stored_shape, self._axes = [max(len(along) - 1, 1) for along in edges], axes
+        self._stored_shape = [max(len(along) - 1, 1) for along in edges]
+        self._axes = axes
         dimension = len(without_flat_z([self._stored_shape[axis] for axis in axes]))
         # A plane of points has no thickness of its own.
         self._edges = [edges[axis] if len(edges[axis]) > 1 else edges_around(edges[axis]) for axis in axes[:dimension]]
@@ -52,7 +53,8 @@ class Voxels:
         values = values[..., 0] if len(self._edges) == 2 else values
         for axis, (along, count) in enumerate(zip(self._edges, self._counts, strict=True)):
             if along[0] > along[-1]:
-                along, values = along[::-1], np.flip(values, axis)
+                along = along[::-1]
+                values = np.flip(values, axis)
             if count != len(along) - 1:
                 values = _resampled(values, axis, along, count)
         return Image(values, proportions=self.placement.spacing, counts_from_zero=counts_from_zero)

@@ -53,7 +53,8 @@ def _opened(path: Path) -> Iterator["TiffFile"]:
 
     # tifffile logs what it skips, and goes on. What matters of that is checked here.
     logger = logging.getLogger("tifffile")
-    was_disabled, logger.disabled = logger.disabled, True
+    was_disabled = logger.disabled
+    logger.disabled = True
     try:
         check_directories(path)
         with tifffile.TiffFile(path) as file:
@@ -66,7 +67,8 @@ def _stack(file: "TiffFile") -> list["TiffPageSeries"]:
     """One series, or one for each page if the stack was written page by page. Thumbnails are left out."""
     from tifffile import TiffPageSeries
 
-    series, first = file.series, file.pages.first
+    series = file.series
+    first = file.pages.first
     stated = (file.imagej_metadata or {}).get("images", 1)
     if stated * first.imagelength * first.imagewidth > sum(math.prod(one.shape) for one in series):
         raise cut_short()
@@ -96,7 +98,8 @@ def _orientation(page: "TiffPage") -> int:
 
 
 def _shown(pixels: np.ndarray, stack: list["TiffPageSeries"]) -> Image:
-    page, orientation = stack[0].keyframe, _orientation(stack[0].keyframe)
+    page = stack[0].keyframe
+    orientation = _orientation(stack[0].keyframe)
     if page.photometric == _PALETTE:
         return _indexed(pixels[..., 0], stack, orientation)
     pixels = pixels.view(np.uint8) if pixels.dtype.kind == "b" else pixels
@@ -126,7 +129,9 @@ def _indexed(indices: np.ndarray, stack: list["TiffPageSeries"], orientation: in
 
 def _sides(page: "TiffPage") -> tuple[tuple[float, ...] | None, bool]:
     """A voxel's, along x, y and z, and whether they are lengths, or only in proportion."""
-    file, tags, orientation = page.parent, page.tags, _orientation(page)
+    file = page.parent
+    tags = page.tags
+    orientation = _orientation(page)
     if stated := _ome_sides(file.ome_metadata):
         return by_axis(stated, orientation), True
     fractions = [tags.valueof(name, (0, 0)) for name in ("XResolution", "YResolution")]

@@ -71,7 +71,8 @@ def _page(page: "TiffPage | TiffFrame", key: "TiffPage") -> np.ndarray:
     """[plane, row, column, sample], from strips or tiles."""
     planes, _, height, width, samples = key.shaped
     rows, columns = (key.tilelength, key.tilewidth) if key.is_tiled else (min(key.rowsperstrip, height), width)
-    pixels, file = np.zeros((planes, height, width, samples), key.dtype), key.parent.filehandle
+    pixels = np.zeros((planes, height, width, samples), key.dtype)
+    file = key.parent.filehandle
     places = np.ndindex(planes, -(-height // rows), -(-width // columns))
     for (plane, down, across), offset, size in zip(places, page.dataoffsets, page.databytecounts, strict=True):
         part = pixels[plane, down * rows : (down + 1) * rows, across * columns : (across + 1) * columns]
@@ -96,7 +97,9 @@ def _inflated(segment: bytes, rows: int, row_length: int, key: "TiffPage") -> np
 
 def _numbers(lines: np.ndarray, columns: int, samples: int, key: "TiffPage") -> np.ndarray:
     """(row, column, sample)."""
-    shape, bits, kind = (len(lines), columns, samples), key.bitspersample, np.dtype(key.dtype)
+    shape = (len(lines), columns, samples)
+    bits = key.bitspersample
+    kind = np.dtype(key.dtype)
     if bits != 8 * kind.itemsize:
         digits = np.unpackbits(lines, axis=1, count=columns * samples * bits).reshape(*shape, bits)
         return digits @ (1 << np.arange(bits)[::-1])

@@ -32,7 +32,8 @@ def image_points(
     extent: Sequence[int], origin: Sequence[float], spacing: Sequence[float], direction: Sequence[float] | None
 ) -> list[np.ndarray]:
     """For each index, the coordinates along the axis that it follows."""
-    matrix, points = np.eye(3) if direction is None else np.reshape(direction, (3, 3)), []
+    matrix = np.eye(3) if direction is None else np.reshape(direction, (3, 3))
+    points = []
     for index, axis in enumerate(np.argsort(axes_of(direction))):
         steps = np.arange(extent[2 * index], extent[2 * index + 1] + 1)
         points.append(origin[axis] + np.sign(matrix[axis, index]) * spacing[index] * steps)

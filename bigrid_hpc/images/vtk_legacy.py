@@ -55,7 +55,8 @@ class _File:
             if not stream.readline(256).lower().startswith(b"# vtk"):
                 raise ValueError("not a VTK file")
             stream.readline()  # the title, which may be empty
-            self._data, self._at = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ), stream.tell()
+            self._data = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
+            self._at = stream.tell()
         self._is_binary = self._line()[0].lower() == "binary"
         if self._line()[-1].lower() not in ("structured_points", "rectilinear_grid"):
             raise InputError("holds no regular grid. Save it as structured points, or a rectilinear grid.")
@@ -63,13 +64,15 @@ class _File:
         self.arrays: dict[str, tuple[_Block, bool]] = {}
         self._geometry: dict[str, list[float]] = {}
         self._coordinates: dict[str, _Block] = {}
-        self._count, self._is_on_points = 0, False
+        self._count = 0
+        self._is_on_points = False
         while _LINE.match(self._data, self._at):
             keyword, *words = self._line()
             self._section(keyword.lower(), words)
 
     def voxels(self, name: str) -> Voxels:
-        stated, direction = self._geometry, self._geometry.get("direction")
+        stated = self._geometry
+        direction = self._geometry.get("direction")
         if self._coordinates:
             points = [self.numbers(self._coordinates[axis]).astype(float) for axis in "xyz"]
         else:
@@ -103,7 +106,8 @@ class _File:
         elif keyword.endswith("_coordinates"):
             self._coordinates[keyword[0]] = self._block(int(words[0]), words[1])
         elif keyword in ("cell_data", "point_data"):
-            self._count, self._is_on_points = int(words[0]), keyword == "point_data"
+            self._count = int(words[0])
+            self._is_on_points = keyword == "point_data"
         elif keyword == "scalars":
             if self._next_is(b"lookup_table"):
                 self._line()
@@ -134,7 +138,8 @@ class _File:
                 self.arrays[name] = block, self._is_on_points
 
     def _block(self, count: int, type_name: str) -> _Block:
-        start, kind = self._at, np.dtype(_TYPES[type_name.lower()])
+        start = self._at
+        kind = np.dtype(_TYPES[type_name.lower()])
         if self._is_binary:
             end = start + (-(-count // 8) if kind.kind == "b" else count * kind.itemsize)
         else:
@@ -175,7 +180,8 @@ class _File:
 
 def _word_count(data: mmap.mmap, start: int) -> int:
     """From `start`, which follows a line break, to the end."""
-    count, step = 0, 1 << 22
+    count = 0
+    step = 1 << 22
     for at in range(start - 1, len(data), step):
         is_in_word = np.frombuffer(data[at : at + step + 1], np.uint8) > ord(" ")
         count += int(np.count_nonzero(is_in_word[1:] > is_in_word[:-1]))

@@ -50,7 +50,8 @@ class _File:
         self.is_on_points = self.name not in on_cells
 
     def grid(self, with_values: bool) -> "vtkDataSet":
-        on_points, on_cells = self._reader.GetPointDataArraySelection(), self._reader.GetCellDataArraySelection()
+        on_points = self._reader.GetPointDataArraySelection()
+        on_cells = self._reader.GetCellDataArraySelection()
         on_points.DisableAllArrays()
         on_cells.DisableAllArrays()
         if with_values:

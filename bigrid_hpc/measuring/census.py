@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from mpi4py import MPI
 
-from ..model.grains import GrainGrowth
+from ..model.grains import PARTICLES, GrainGrowth
 from ..operators.active import field_peaks
 from ..operators.cell_loop import CellLoop
 from ..stepping.state import State
@@ -19,14 +19,14 @@ _ENTRIES_AT_ONCE = 1 << 16
 _TINY = 1e-30
 
 
-def living(state: State) -> np.ndarray:
-    """Collective. Whether each field is a grain that still exists."""
+def living(state: State, with_frozen: bool = False) -> np.ndarray:
+    """Collective. Whether each field is a grain that still exists. Frozen grains count only if asked for."""
     is_alive = (field_peaks(state.band, state.activity) > _ALIVE) | (state.active.resting_volumes > 0)
-    is_alive[list(state.model.frozen_fields)] = False
+    is_alive[[PARTICLES] if with_frozen else list(state.model.frozen_fields)] = False
     return is_alive
 
 
-def census(state: State) -> dict[str, np.ndarray]:
+def census(state: State, with_frozen: bool = False) -> dict[str, np.ndarray]:
     """Collective. The columns of grains.csv. A grain's volume is ∫ η_i²/Σ η_j²."""
     model = state.model
     grid = state.band.grid
@@ -47,7 +47,7 @@ def census(state: State) -> dict[str, np.ndarray]:
         unwrapped = points - grid.periods * np.rint((points - anchors[fields]) / periods)
         moments += [np.bincount(fields, weights * along, count) for along in unwrapped.T]
     grid.comm.Allreduce(MPI.IN_PLACE, moments)
-    is_alive = living(state)
+    is_alive = living(state, with_frozen)
     centroids = (moments[:, is_alive] / sums[0, is_alive]).T
     centroids -= grid.periods * np.floor((centroids - grid.bounds[0]) / periods)
     columns = {

@@ -55,7 +55,10 @@ class ActiveSet(abc.ABC, Generic[AnyBand]):
     """
 
     def __init__(self, grid: Grid, model: AllenCahn, threshold: float) -> None:
-        self.grid, self.model, self.threshold, self._wells = grid, model, threshold, model.resting_values
+        self.grid = grid
+        self.model = model
+        self.threshold = threshold
+        self._wells = model.resting_values
         self.is_enabled = bool(threshold and len(self._wells))
         self.labels = np.full(grid.count, NO_LABEL, dtype=np.int32)
         self.is_resting = np.zeros(grid.count, dtype=bool)
@@ -65,7 +68,8 @@ class ActiveSet(abc.ABC, Generic[AnyBand]):
         self.share = 1.0
         #: The share of cold pieces when it was last asked whether some could rest.
         self.last_cold_share = 0.0
-        self._volumes, self._counts = np.zeros(model.label_count), np.zeros(model.label_count, np.int64)
+        self._volumes = np.zeros(model.label_count)
+        self._counts = np.zeros(model.label_count, np.int64)
         self._home_cells = np.arange(grid.count)
         # A stiff well holds more energy at the same distance.
         potential = model.potential
@@ -129,7 +133,8 @@ class ActiveSet(abc.ABC, Generic[AnyBand]):
         for cells, sign in ((woken, -1), (self._home_cells[self.is_resting[self._home_cells]], 1)):
             self._volumes += sign * np.bincount(self.labels[cells], self.grid.volumes[cells], len(self._volumes))
             self._counts += sign * np.bincount(self.labels[cells], minlength=len(self._counts))
-        self._home_cells, self._volumes[self._counts == 0] = band.home_cells, 0
+        self._home_cells = band.home_cells
+        self._volumes[self._counts == 0] = 0
         self.resting_volumes = self._volumes.copy()
         self.grid.comm.Allreduce(MPI.IN_PLACE, self.resting_volumes)
         self.share = self.grid.comm.allreduce(len(band.home_cells)) / self.grid.cell_count
@@ -160,7 +165,8 @@ class ActiveSet(abc.ABC, Generic[AnyBand]):
         peak = np.array([tails.max(initial=0) / tuning.WAKING_GROWTH])
         self.grid.comm.Allreduce(MPI.IN_PLACE, counts)
         self.grid.comm.Allreduce(MPI.IN_PLACE, peak, op=MPI.MAX)
-        (grown, edge, cold), edge_tail = counts.tolist(), float(peak[0])
+        (grown, edge, cold) = counts.tolist()
+        edge_tail = float(peak[0])
         must_wake = edge_tail > tuning.LATE_WAKING_GROWTH or grown > tuning.LATE_WAKING_SHARE * edge
         return Activity(wells, lows, highs, tails, edge_tail, must_wake, cold / max(band.piece_count, 1))
 

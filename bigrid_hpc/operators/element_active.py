@@ -29,7 +29,9 @@ class ElementActiveSet(ActiveSet[ElementBand]):
     def activity_of(self, loop: Loop, band: ElementBand, values: np.ndarray) -> Activity:
         assert isinstance(loop, CellLoop)
         lows, highs = loop.ranges(values)
-        wells, frontier, tails = self.classify(lows, highs), band.frontier, np.empty(0)
+        wells = self.classify(lows, highs)
+        frontier = band.frontier
+        tails = np.empty(0)
         if self.is_enabled and len(frontier):
             # Held at the rim, a tail that would be 1 there is 2 sinh(x) at x tail lengths from it.
             reach = np.minimum(band.cell_sizes[frontier] / self.model.tail_length, tuning.MARGIN)
@@ -49,10 +51,13 @@ class ElementActiveSet(ActiveSet[ElementBand]):
     def wanted_pieces(
         self, band: ElementBand, activity: Activity, forced: np.ndarray, may_rest: bool, margins: int = 1
     ) -> np.ndarray:
-        grid, count = self.grid, self.model.field_count
+        grid = self.grid
+        count = self.model.field_count
         delivery = Delivery.by_range(band.cell_numbers, grid.starts, grid.comm)
-        cells, fields = delivery.send(band.cell_numbers) - grid.first, delivery.send(band.fields)
-        wells, keys = delivery.send(activity.wells), cells * count + fields
+        cells = delivery.send(band.cell_numbers) - grid.first
+        fields = delivery.send(band.fields)
+        wells = delivery.send(activity.wells)
+        keys = cells * count + fields
         if may_rest:
             self.labels[cells] = NO_LABEL
             labels = self.model.labels(wells, fields)
@@ -64,7 +69,8 @@ class ElementActiveSet(ActiveSet[ElementBand]):
         reader = band.reader_of(old)
 
         def field(values: np.ndarray, _: np.ndarray | None) -> np.ndarray:
-            carried, is_woken = reader(values), np.ones(len(band.fields), dtype=bool)
+            carried = reader(values)
+            is_woken = np.ones(len(band.fields), dtype=bool)
             is_woken[reader.pieces] = False
             at_rest = np.zeros(band.local)
             at_rest[band.cell_nodes[is_woken]] = self.at_rest(band.cell_numbers[is_woken], band.fields[is_woken])[
@@ -90,7 +96,8 @@ class ElementActiveSet(ActiveSet[ElementBand]):
     def _with_margin(
         self, hot: np.ndarray, forced: np.ndarray, margins: int, kept: np.ndarray | None = None
     ) -> np.ndarray:
-        grid, count = self.grid, self.model.field_count
+        grid = self.grid
+        count = self.model.field_count
         wanted = layer = distinct(np.concatenate([hot, forced]))[0]
         totals = grid.comm.allreduce(np.array([grid.volumes[layer // count].sum(), len(layer)]))
         if totals[1] and (count > 1 or totals[1] < grid.cell_count):

@@ -19,9 +19,10 @@ from ..runtime.parallel import share
 from ..runtime.timing import phase
 from ..schemes.base import Scheme
 from ..simulation.locating import located
+from ..simulation.loop_state import Saved
 from ..simulation.problem import Problem
 from ..simulation.simulation import Simulation
-from ..simulation.stepper import Saved, Stepper
+from ..simulation.stepper import Stepper
 from ..stepping.forced_cells import ForcedCells
 from ..tiles.band import TileBand
 from ..transfer.interpolation import OutsideMesh, locate

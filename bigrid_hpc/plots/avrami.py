@@ -24,7 +24,8 @@ class Kinetics(NamedTuple):
     def of_history(cls, history: Mapping[str, np.ndarray]) -> "Kinetics | None":
         """None for a run that does not recrystallise."""
         fractions = history.get("recrystallised", np.full(len(history["time"]), np.nan))
-        times, fractions = history["time"][np.isfinite(fractions)], fractions[np.isfinite(fractions)]
+        times = history["time"][np.isfinite(fractions)]
+        fractions = fractions[np.isfinite(fractions)]
         return cls(times, fractions) if len(times) and fractions.max() > fractions[0] + _SHOWN[0] else None
 
     def within(self, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
@@ -47,7 +48,9 @@ class Kinetics(NamedTuple):
 def draw_avrami(path: Path, runs: Mapping[str, Kinetics]) -> None:
     figure, (linear, logarithmic) = panel_grid(2, width=5.4, height=3.9)
     for index, (label, kinetics) in enumerate(runs.items()):
-        colour, prefix, fit = f"C{index}", f"{label}, " * (len(runs) > 1), kinetics.fit()
+        colour = f"C{index}"
+        prefix = f"{label}, " * (len(runs) > 1)
+        fit = kinetics.fit()
         name = prefix + ("simulated" if fit else "too little for a fit")
         times, shares = kinetics.within(*_SHOWN)
         linear.plot(kinetics.times, kinetics.fractions, color=colour, label=name)

@@ -45,7 +45,8 @@ class GrainColours:
         assert raster.boundaries is not None
         is_inside = np.isfinite(raster.values)
         numbers, places = np.unique(raster.values[is_inside].astype(np.int64), return_inverse=True)
-        colours, is_grain = np.zeros((len(numbers), 3)), ~self.grains.is_particle(numbers)
+        colours = np.zeros((len(numbers), 3))
+        is_grain = ~self.grains.is_particle(numbers)
         if is_grain.any():
             colours[is_grain] = self._of(numbers[is_grain])
         pixels = np.zeros((*is_inside.shape, 4))
@@ -59,7 +60,8 @@ class GrainColours:
             orientations = from_euler(grains.euler_angles[grains.rows(numbers)])
             return ipf_colours(orientations, grains.symmetry, self.direction.vector)
         # Steps by irrational shares keep near numbers apart.
-        hues, saturations = numbers * 0.6180339887 % 1, 0.25 + 0.45 * (numbers * 0.7548776662 % 1)
+        hues = numbers * 0.6180339887 % 1
+        saturations = 0.25 + 0.45 * (numbers * 0.7548776662 % 1)
         return hsv_to_rgb(np.column_stack([hues, saturations, np.full(len(numbers), 0.95)]))
 
     def draw_key(self, axes: Axes) -> None:
@@ -74,7 +76,8 @@ class GrainColours:
 
 
 def _draw_triangle(axes: Axes, symmetry: str) -> None:
-    corners, shares = TRIANGLES[symmetry], np.linspace(0, 1, 30)[:, None]
+    corners = TRIANGLES[symmetry]
+    shares = np.linspace(0, 1, 30)[:, None]
     rim = np.vstack([start + shares * (end - start) for start, end in zip(corners, corners[[1, 2, 0]], strict=True)])
     outline = _projected(rim / np.linalg.norm(rim, axis=1, keepdims=True))
     _fill(axes, outline, symmetry)
@@ -97,7 +100,8 @@ def _draw_hemispheres(axes: Axes) -> None:
 
 def _fill(axes: Axes, outline: np.ndarray, symmetry: str, pole: int = 1, height: float = 0.0) -> None:
     """Colours a part of the projection about the upper or lower `pole`, and draws it so much higher."""
-    (left, bottom), (right, top) = outline.min(axis=0), outline.max(axis=0)
+    (left, bottom) = outline.min(axis=0)
+    (right, top) = outline.max(axis=0)
     x, y = np.meshgrid(np.linspace(left, right, _KEY_PIXELS), np.linspace(bottom, top, _KEY_PIXELS))
     directions = np.dstack([2 * x, 2 * y, pole * (1 - x**2 - y**2)]) / (1 + x**2 + y**2)[..., None]
     colours = direction_colours(directions.reshape(-1, 3), symmetry).reshape(directions.shape)

@@ -33,7 +33,8 @@ def draw_disorientations(path: Path, runs: Mapping[str, tuple[Table, str]]) -> N
     """A row for each run, which is given by its table and its symmetry."""
     figure, all_axes = panel_grid(2 * len(runs), width=5.4, height=3.9, per_row=2)
     for row, (label, (table, symmetry)) in enumerate(runs.items()):
-        frames, prefix = by_time(table), f"{label}: " * (len(runs) > 1)
+        frames = by_time(table)
+        prefix = f"{label}: " * (len(runs) > 1)
         angles = np.linspace(0, _RANGES[symmetry][0], 721)
         random = random_disorientation_density(angles, symmetry)
         random_name = "random grains" if symmetry == "none" else f"random {symmetry} grains"

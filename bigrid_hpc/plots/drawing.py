@@ -1,18 +1,21 @@
 """Figures, drawn without a display."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from ..output.files import writing
 from .raster import Raster
 
+#: The x or the y of a line.
+Values = Sequence[float] | np.ndarray
 _STYLES = ("-", "--", "-.", ":")
 _MARKED_UP_TO = 12
 
@@ -23,12 +26,12 @@ class Curves:
 
     x_label: str
     y_label: str
-    lines: dict[str, tuple[Any, Any]]
+    lines: Mapping[str, tuple[Values, Values]]
     log: str = ""
     dots: bool = False
 
 
-def panel_grid(count: int, width: float = 4.8, height: float = 3.6, per_row: int = 3) -> tuple[Figure, list[Any]]:
+def panel_grid(count: int, width: float = 4.8, height: float = 3.6, per_row: int = 3) -> tuple[Figure, list[Axes]]:
     columns = 2 if count == 4 and per_row == 3 else min(count, per_row)
     rows = -(-count // columns)
     figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
@@ -47,7 +50,7 @@ def draw_curves(path: Path, panels: Mapping[str, Curves]) -> None:
     save(figure, path)
 
 
-def plot_curves(axes: Any, title: str, curves: Curves) -> None:
+def plot_curves(axes: Axes, title: str, curves: Curves) -> None:
     for index, (label, (x, y)) in enumerate(curves.lines.items()):
         marker = "." if curves.dots else "o" if len(x) <= _MARKED_UP_TO else ""
         axes.plot(x, y, linestyle="" if curves.dots else _STYLES[index % len(_STYLES)], marker=marker, label=label)
@@ -62,7 +65,7 @@ def plot_curves(axes: Any, title: str, curves: Curves) -> None:
         axes.legend(fontsize="small")
 
 
-def space_log_labels(axis: Any) -> None:
+def space_log_labels(axis: Axis) -> None:
     """Matplotlib's own run into each other on an axis of about one decade."""
     low, high = axis.get_view_interval()
     axis.set_minor_formatter(NullFormatter())
@@ -77,7 +80,7 @@ def label_map(axes: Axes, title: str, raster: Raster) -> None:
     axes.ticklabel_format(scilimits=(-2, 4))
 
 
-def show_field(axes: Any, title: str, raster: Raster, limits: tuple[float, float] | None = None) -> Any:
+def show_field(axes: Axes, title: str, raster: Raster, limits: tuple[float, float] | None = None) -> AxesImage:
     """Without `limits`, the colours are symmetric about zero."""
     label_map(axes, title, raster)
     reach = float(np.nanmax(np.abs(raster.values))) or 1.0

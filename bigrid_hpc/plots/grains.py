@@ -26,7 +26,9 @@ def mean_sizes(table: Table) -> tuple[np.ndarray, np.ndarray]:
 def growth_rates(table: Table, first: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """For each grain and pair of successive times, from the `first` on, with the same number of neighbours: that
     number, and the rate of its area. In 3D, that of its volume to the power 2/3."""
-    neighbours, rates, power = [np.empty(0)], [np.empty(0)], 2 / 3 if "z" in table else 1
+    neighbours = [np.empty(0)]
+    rates = [np.empty(0)]
+    power = 2 / 3 if "z" in table else 1
     frames = by_time(table)[first:]
     for before, after in zip(frames, frames[1:], strict=False):
         _, old, new = np.intersect1d(before["grain"], after["grain"], return_indices=True)
@@ -45,7 +47,8 @@ def class_means(neighbours: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, 
 
 def grain_panels(tables: Mapping[str, Table]) -> dict[str, Curves]:
     is_solid = any("z" in table for table in tables.values())
-    measure, distributions = "volume" if is_solid else "area", {}
+    measure = "volume" if is_solid else "area"
+    distributions = {}
     for label, table in tables.items():
         frames = by_time(table)
         for frame in (frames[0], frames[-1]):

@@ -69,7 +69,8 @@ class Maps:
         self, runs: int, maps: int, width: float, height: float, per_row: int = 1
     ) -> tuple[Figure, list[list[Axes]]]:
         """For each run: the axes of its maps, and then those of a key if any run has one."""
-        widths, rows = [width] * maps + [_KEY_WIDTH] * self._has_keys, -(-runs // per_row)
+        widths = [width] * maps + [_KEY_WIDTH] * self._has_keys
+        rows = -(-runs // per_row)
         figure = Figure(figsize=(sum(widths) * per_row, height * rows), layout="constrained")
         grid = figure.add_gridspec(rows, len(widths) * per_row, width_ratios=widths * per_row)
         places = np.arange(runs * len(widths)).reshape(runs, -1).tolist()

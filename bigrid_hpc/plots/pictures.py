@@ -4,7 +4,6 @@ import functools
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -86,7 +85,7 @@ def _labels(folders: Sequence[Path]) -> list[str]:
 
 
 def _history_panels(histories: dict[str, dict[str, np.ndarray]]) -> dict[str, Curves]:
-    def lines(column: str, first: int = 0, suffix: str = "") -> dict[str, tuple[Any, Any]]:
+    def lines(column: str, first: int = 0, suffix: str = "") -> dict[str, tuple[np.ndarray, np.ndarray]]:
         having = {label: history for label, history in histories.items() if column in history}
         return {label + suffix: (history["time"][first:], history[column][first:]) for label, history in having.items()}
 
@@ -95,7 +94,7 @@ def _history_panels(histories: dict[str, dict[str, np.ndarray]]) -> dict[str, Cu
     first = 1 if log else 0
     steps = lines("dt", 1)
     varies = any(len(dt) and dt.max() > 10 * dt.min() for _, dt in steps.values())
-    steps = {label: (time, np.float32(dt)) for label, (time, dt) in steps.items()}  # or rounding sets the scale
+    steps = {label: (time, dt.astype(np.float32)) for label, (time, dt) in steps.items()}  # or rounding sets the scale
     iterations = lines("fine_iterations", 1, ", fine") | lines("coarse_iterations", 1, ", coarse")
     iterations |= lines("stages", 1, ", explicit stages")
     has_grains = all("grains" in history for history in histories.values())

@@ -26,7 +26,8 @@ class DiskUse(NamedTuple):
 
 
 def disk_use(case: Case, grids: GridPair, pieces_per_cell: float, grains: int) -> DiskUse:
-    level, output = grids.fine, case.output
+    level = grids.fine
+    output = case.output
     has_orientations = _has_orientations(case)
     # A cell with grains is active if it has more than one.
     active_share = 1 - math.exp(-0.75 * pieces_per_cell) if grains else min(pieces_per_cell, 1.0)
@@ -61,7 +62,8 @@ def _has_orientations(case: Case) -> bool:
 
 
 def _checkpoint_bytes_per_cell(case: Case, grids: GridPair, pieces: float, active_share: float) -> float:
-    level, degree = grids.fine, grids.degree
+    level = grids.fine
+    degree = grids.degree
     unknowns = level.estimated_unknowns(degree) / level.cell_count
     fields = 8 * unknowns * (1 + (2 if case.time.step else MAX_ORDER))
     if level.is_lattice:

@@ -6,7 +6,6 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -216,12 +215,12 @@ def _collecting_warnings() -> Iterator[list[str]]:
     notes: list[str] = []
     show = warnings.showwarning
 
-    def collect(message: Warning | str, category: type[Warning], *place: Any) -> None:
+    def collect(message: Warning | str, category: type[Warning], filename: str, line: int, *_: object) -> None:
         if category is BigridWarning:
             if str(message) in notes:
                 return
             notes.append(str(message))
-        show(message, category, *place)
+        show(message, category, filename, line)
 
     with warnings.catch_warnings():
         warnings.filterwarnings("always", category=BigridWarning, append=True)

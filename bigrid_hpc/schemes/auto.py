@@ -1,11 +1,10 @@
 """The implicit step of the scheme `auto`: `bigrid` where the coarse solve saves Newton steps, else `extrapolated`."""
 
-from typing import Any
-
 import numpy as np
 from petsc4py import PETSc
 
 from .. import tuning
+from ..json_types import JsonDict
 from ..solvers.step_equation import BandEquation
 from .base import SchemeSetup, Step
 from .bigrid import Bigrid
@@ -19,7 +18,8 @@ class Auto(Bigrid):
         self._is_asked_for = setup.coarse.named or bool(PETSc.Options("coarse_").getAll())
         #: Whether the last step had use for a coarse solve, or None before the first.
         self._is_due: bool | None = None
-        self._pause, self._next_pause = 0, tuning.COARSE_PAUSE
+        self._pause = 0
+        self._next_pause = tuning.COARSE_PAUSE
         #: The size of this step's coarse correction, as in `newton_sizes`, or None if there was no coarse solve.
         self._correction: float | None = None
         self._is_adaptive = False
@@ -47,16 +47,17 @@ class Auto(Bigrid):
             self._pause = self._next_pause
             self._next_pause *= tuning.COARSE_PAUSE
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> JsonDict:
         return {**super().state(), "coarse_due": self._is_due, "coarse_pauses": [self._pause, self._next_pause]}
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: JsonDict) -> None:
         super().restore(state)
         self._is_due = state.get("coarse_due", False)
         self._pause, self._next_pause = state.get("coarse_pauses", (0, tuning.COARSE_PAUSE))
 
     def _predict(self, step: Step, increment: np.ndarray) -> Prediction | None:
-        self._correction, self._is_adaptive = None, step.tolerance is not None
+        self._correction = None
+        self._is_adaptive = step.tolerance is not None
         if not self._wants_coarse_solve(step):
             return None
         prediction = super()._predict(step, increment)

@@ -4,12 +4,13 @@ import dataclasses
 import math
 import pkgutil
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from .. import tuning
 from ..errors import SolverError
+from ..json_types import JsonDict
 from ..operators.band import Band
 from ..operators.element_band import ElementBand
 from ..operators.pointwise import Kernel
@@ -61,7 +62,9 @@ class Scheme:
     takes_multistep_formulas: ClassVar[bool] = False
 
     def __init__(self, setup: SchemeSetup) -> None:
-        self.setup, self.model, self.settings = setup, setup.kernel.model, setup.settings
+        self.setup = setup
+        self.model = setup.kernel.model
+        self.settings = setup.settings
         self.tau = 0.0
         self.solvers: dict[str, LinearCorrection | ImplicitSolver] = {}
 
@@ -92,10 +95,10 @@ class Scheme:
         """With `state`, what a checkpoint must hold."""
         return {}
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> JsonDict:
         return {}
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: JsonDict) -> None:
         pass
 
     def _pose(self, step: Step, terms: Terms, increment: np.ndarray, tau_lag: np.ndarray | None = None) -> None:
@@ -121,7 +124,8 @@ def pose(
     tau_lag: np.ndarray | None = None,
 ) -> None:
     """Pose an equation, and give the first guess `increment` its fixed values."""
-    time, boundary = step.time + terms.theta * (step.end - step.time), equation.boundary
+    time = step.time + terms.theta * (step.end - step.time)
+    boundary = equation.boundary
     equation.pose(u, equation.with_source(diffusion, time), time, step.inertia_dt, terms, step.lag, tau_lag)
     increment[equation.fixed] = 0
     increment[boundary.unknowns] = boundary.at(step.end, SolverError) - u[boundary.unknowns]

@@ -24,7 +24,10 @@ class CoarseGrid:
         named: bool = False,
         coarser: "CoarseGrid | None" = None,
     ) -> None:
-        self.build, self.nested, self.named, self.coarser = build, nested, named, coarser
+        self.build = build
+        self.nested = nested
+        self.named = named
+        self.coarser = coarser
         self._link: GridLink | None = None
 
     @functools.cached_property

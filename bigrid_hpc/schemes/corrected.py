@@ -4,12 +4,12 @@ The step is that of `midpoint` if its length is fixed, and a backward difference
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from .. import tuning
+from ..json_types import JsonDict
 from ..runtime.timing import phase
 from ..solvers.conservation import correct_multiplier
 from ..solvers.linear import LinearCorrection
@@ -19,8 +19,6 @@ from ..solvers.step_equation import BandEquation, StepFailure
 from .base import Scheme, SchemeSetup, Step
 from .prediction import Prediction
 
-#: The default of time.tolerance, at which `NEWTON_REMAINDER` holds as it stands.
-_USUAL_TOLERANCE = 1e-3
 _MAX_NEWTON_STEPS = 10
 #: Near a singularity Newton's steps are short at first, so they get more, and end by the residual, in amplitudes.
 _MAX_SINGULAR_NEWTON_STEPS, _SINGULAR_RESIDUAL = 40, 1e-4
@@ -50,7 +48,8 @@ class Extrapolated(Scheme):
 
     def solve(self, step: Step, increment: np.ndarray) -> None:
         linear = self._linear
-        self.fine.multiplier, self.newton_sizes = self._multiplier, []
+        self.fine.multiplier = self._multiplier
+        self.newton_sizes = []
         self._pose(step, step.terms, increment)
         linear.linearize(increment)
         prediction = self._predict(step, increment)
@@ -103,7 +102,8 @@ class Extrapolated(Scheme):
 
     @phase("fine_solve")
     def _correct_on(self, patch: Patch, step: Step, increment: np.ndarray) -> None:
-        linear, part = LinearCorrection(patch.equation, self.settings, Work(), loose=True), increment[patch.kept]
+        linear = LinearCorrection(patch.equation, self.settings, Work(), loose=True)
+        part = increment[patch.kept]
         linear.linearize(part)
         self._correct(linear, step, part, is_patch=True)
         increment[patch.kept] = part
@@ -111,10 +111,10 @@ class Extrapolated(Scheme):
     def accept(self) -> None:
         self._multiplier = self.fine.multiplier
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> JsonDict:
         return {"multiplier": self._multiplier}
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: JsonDict) -> None:
         self._multiplier = state.get("multiplier", 0.0)
 
     def _predict(self, step: Step, increment: np.ndarray) -> Prediction | None:
@@ -126,7 +126,7 @@ class Extrapolated(Scheme):
         if step.tolerance is None:
             return min(1.0, length)
         # What a Newton step leaves shifts the interfaces in proportion to Δt, and must stay within the tolerance.
-        return math.sqrt(length * _USUAL_TOLERANCE / step.tolerance)
+        return math.sqrt(length * tuning.TOLERANCE / step.tolerance)
 
     def _soft_residual(self) -> float:
         """How far the residual would move an unknown that the potential does not hold."""

@@ -33,7 +33,8 @@ class BigridStabilized(Scheme):
         # The coarse grid does not resolve ε, so its result depends on the quadrature: make it exact.
         self._loop = band.loop(max(2, min(self.model.potential.degree or 4, 6)) * band.degree)
         self.coarse = BandEquation(setup.kernel, band, self._loop, BoundaryValues(self.model, band))
-        self._u_coarse, self._d_coarse = np.zeros(band.owned), np.zeros(band.owned)
+        self._u_coarse = np.zeros(band.owned)
+        self._d_coarse = np.zeros(band.owned)
 
     def bind(self, fine: BandEquation) -> None:
         super().bind(fine)
@@ -51,7 +52,8 @@ class BigridStabilized(Scheme):
         self._u_coarse[self.coarse.boundary.unknowns] = self.coarse.boundary.at(0.0)
 
     def solve(self, step: Step, increment: np.ndarray) -> None:
-        tolerance, linear = self.settings.tolerance or PUBLISHED_TOLERANCE, self._linear
+        tolerance = self.settings.tolerance or PUBLISHED_TOLERANCE
+        linear = self._linear
         self._d_coarse[:] = 0
         diffusion = self.coarse.loop.stiffness_product(self._u_coarse)
         pose(self.coarse, step, self._u_coarse, diffusion, Terms(reaction=SECANT), self._d_coarse)
@@ -69,7 +71,8 @@ class BigridStabilized(Scheme):
         increment -= linear.update
 
     def _increment_size(self, step: Step) -> float:
-        loop, d = self.coarse.loop, self._d_coarse
+        loop = self.coarse.loop
+        d = self._d_coarse
         form = loop.add_product(d, np.zeros(len(d)), self.coarse.sigma(step.inertia_dt) * loop.weights)
         return math.sqrt(abs(loop.comm.allreduce(form)))
 

@@ -61,8 +61,12 @@ class CoarseLevel:
         use: GridUse,
         coarser: "CoarseLevel | None" = None,
     ) -> None:
-        self._finer, self._equation, self._transfer, self._coarser = finer, equation, transfer, coarser
-        self._use, self._tolerance = use, setup.settings.tolerance or tuning.COARSE_TOLERANCE
+        self._finer = finer
+        self._equation = equation
+        self._transfer = transfer
+        self._coarser = coarser
+        self._use = use
+        self._tolerance = setup.settings.tolerance or tuning.COARSE_TOLERANCE
         most = min(setup.settings.max_iterations, _MAX_ITERATIONS)
         settings = dataclasses.replace(setup.settings, max_iterations=most)
         self.solver = ImplicitSolver(equation, settings, setup.work, "coarse", use)
@@ -99,15 +103,20 @@ class CoarseLevel:
 
     @phase("coarse_solve")
     def _solve(self, fine_increment: np.ndarray, fine_residual: np.ndarray) -> np.ndarray:
-        equation, finer, transfer = self._equation, self._finer, self._transfer
-        u, start = transfer.restrict_field(finer.u), transfer.restrict(fine_increment)
+        equation = self._equation
+        finer = self._finer
+        transfer = self._transfer
+        u = transfer.restrict_field(finer.u)
+        start = transfer.restrict(fine_increment)
         residual = transfer.restrict_residual(fine_residual)
         residual[equation.fixed] = 0
-        constant, own_residual = np.zeros(len(u)), np.empty(len(u))
+        constant = np.zeros(len(u))
+        own_residual = np.empty(len(u))
         equation.pose(u, constant, finer.time, finer.dt, finer.terms)
         equation.residual(start, own_residual)
         constant[:] = finer.terms.theta * (residual - own_residual)
-        increment, prediction = start.copy(), None
+        increment = start.copy()
+        prediction = None
         if self._coarser:
             prediction = self._coarser.improve(increment, residual, lambda at: equation.residual(at, residual))
         self.solver.solve(increment, self._tolerance, prediction.first_residual if prediction else None)
@@ -117,7 +126,8 @@ class CoarseLevel:
 @phase("setup")
 def coarse_level(setup: SchemeSetup, fine: BandEquation) -> CoarseLevel:
     """The grid that was named. Otherwise the default mesh while all cells are active, and then a lower degree."""
-    plan, degree = setup.coarse, fine.band.degree
+    plan = setup.coarse
+    degree = fine.band.degree
     if plan.build and (plan.named or fine.band.is_whole or degree == 1):
         return _on_mesh(setup, plan, fine, fine.band, setup.resting_values, 0)
     if degree == 1:

@@ -2,10 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ..json_types import JsonDict, JsonMapping
 from ..schemes.base import Scheme
 from ..stepping.records import Record
 
@@ -13,7 +14,7 @@ from ..stepping.records import Record
 class Saved(NamedTuple):
     """What a checkpoint holds beside the field."""
 
-    state: Mapping[str, Any]  # a `LoopState`, as read from JSON
+    state: JsonMapping  # a `LoopState`, as read from JSON
     increments: list[np.ndarray]
     load_scheme_fields: Callable[[Scheme], None]
 
@@ -33,14 +34,14 @@ class LoopState:
     settled_cold_share: float  # the share of cold pieces when the band was last reviewed
     choice: tuple[bool, int]  # whether steps are explicit, and how many were taken since that changed
     radius: float  # the explicit method's spectral radius
-    scheme: dict[str, Any]  # the scheme's own state
+    scheme: JsonDict  # the scheme's own state
     preconditioners: Mapping[str, float]  # by solver: the σ that it was set up for, or 0 if it cannot be reused
 
-    def stored(self) -> dict[str, Any]:
+    def stored(self) -> JsonDict:
         return dataclasses.asdict(self)
 
     @classmethod
-    def from_stored(cls, stored: Mapping[str, Any]) -> "LoopState":
+    def from_stored(cls, stored: JsonMapping) -> "LoopState":
         """The defaults are for keys that older checkpoints lack."""
         record = Record(**stored["record"])
         return cls(

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .. import tuning
 from ..case.idle_keys import idle_solver_keys
 from ..case.rules import CORRECTED, EXPLICIT, STABILIZED, WITH_COARSE_GRID, Features, check_features, default_scheme
 from ..case.sections import Grains, Initial, NucleationKeys, Solver, Stepping, petsc_text
@@ -50,7 +51,7 @@ class Simulation:
         coarse: "WithGeometry | Sequence[WithGeometry] | None" = None,
         scheme: str | None = None,
         step: float | None = None,
-        tolerance: float = 1e-3,
+        tolerance: float = tuning.TOLERANCE,
         max_step: float | None = None,
         stabilization: float = 1.0,
         noise: float = 0.0,

@@ -3,13 +3,13 @@
 import collections
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from .. import tuning
 from ..errors import InputError, warn
+from ..json_types import JsonDict
 from ..operators.active import ActiveSet, Activity
 from ..operators.band import Band
 from ..operators.pointwise import Kernel
@@ -99,7 +99,7 @@ class Stepper:
         self._energy = diagnostics.energy
         self._conserved_mean = resumed.conserved_mean if resumed else self.record.mean
 
-    def saved_state(self) -> dict[str, Any]:
+    def saved_state(self) -> JsonDict:
         """The `LoopState`, ready for JSON."""
         return LoopState(
             record=self.record,

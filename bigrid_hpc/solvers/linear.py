@@ -35,7 +35,8 @@ def reason_name(reasons: type, code: int) -> str:
 
 def natural_norm(ksp: PETSc.KSP, space: Unknowns, residual: np.ndarray) -> float:
     """Collective. √(r·Br), with B the preconditioner."""
-    given, image = space.as_vector(residual), space.vector()
+    given = space.as_vector(residual)
+    image = space.vector()
     ksp.getPC().apply(given, image)
     return math.sqrt(abs(given.dot(image)))
 
@@ -47,8 +48,12 @@ class LinearCorrection:
     """
 
     def __init__(self, equation: StepEquation, settings: SolverSettings, work: Work, loose: bool = False) -> None:
-        self.equation, self._settings, self._work, space = equation, settings, work, equation.space
-        self.residual, self.update = aligned_zeros(space.owned), aligned_zeros(space.owned)
+        self.equation = equation
+        self._settings = settings
+        self._work = work
+        space = equation.space
+        self.residual = aligned_zeros(space.owned)
+        self.update = aligned_zeros(space.owned)
         self._vectors = space.as_vector(self.residual), space.as_vector(self.update)
         options = PETSc.Options("fine_").getAll()
         self._given = {name for name in ("ksp_type", "ksp_rtol", "ksp_atol") if name in options}
@@ -65,7 +70,8 @@ class LinearCorrection:
     @phase("fine_solve")
     def linearize(self, increment: np.ndarray) -> None:
         self.equation.residual(increment, self.residual)
-        self._increment, self._is_linearized = increment, False
+        self._increment = increment
+        self._is_linearized = False
 
     @phase("fine_solve")
     def solve(
@@ -113,7 +119,8 @@ class LinearCorrection:
         return self._configured(PETSc.KSP().create(self.equation.space.comm), options, float)
 
     def _configured(self, ksp: PETSc.KSP, options: dict[str, str], real: type) -> tuple[PETSc.KSP, Multigrid]:
-        equation, jacobian = self.equation, self.equation.jacobian.matrix()
+        equation = self.equation
+        jacobian = self.equation.jacobian.matrix()
         ksp.setOptionsPrefix("fine_")
         ksp.setOperators(jacobian)
         with defaults({**options, "ksp_max_it": self._settings.max_iterations, "ksp_atol": _NO_FLOOR}, "fine_"):
@@ -133,7 +140,8 @@ class LinearCorrection:
         return self._run(ksp)
 
     def _fronts(self, usual_dt: float) -> Fronts | None:
-        equation, potential = self.equation, self.equation.model.potential
+        equation = self.equation
+        potential = self.equation.model.potential
         is_long = usual_dt * equation.terms.theta > tuning.LONG_STEP * equation.model.reaction_time
         is_plain = not (equation.jacobian.sites or potential.is_singular or equation.model.mobility_field.has(*SPACE))
         if not (is_long and is_plain and potential.concavity and equation.space.degree > 1):

@@ -24,7 +24,8 @@ def patch_around(fine: BandEquation, update: np.ndarray, limit: float) -> Patch 
 
     Tiles have no patches.
     """
-    band, loop = fine.band, fine.loop
+    band = fine.band
+    loop = fine.loop
     if not (isinstance(band, ElementBand) and isinstance(loop, CellLoop)):
         return None
     lows, highs = loop.ranges(update)

@@ -37,11 +37,11 @@ static double squared_to_triangle(const double *point, const double *a, const do
   return fmin(squared_to_segment(point, a, b), fmin(squared_to_segment(point, b, c), squared_to_segment(point, c, a)));
 }
 
-// For each pair of a piece and a rim, lowers the distances of the piece's nodes to those from that rim.
-void lower_distances(long count, const long *pieces, const long *rims, long node_count, const double *points,
+// For each pair of a piece and a facet, lowers the distances of the piece's nodes to those from that facet.
+void lower_distances(long count, const long *pieces, const long *facets, long node_count, const double *points,
                      const double (*vertices)[DIM + 1][DIM], double *distances) {
   for (long pair = 0; pair < count; pair++) {
-    const double(*corners)[DIM] = vertices[rims[pair]];
+    const double(*corners)[DIM] = vertices[facets[pair]];
     for (long node = pieces[pair] * node_count; node < (pieces[pair] + 1) * node_count; node++) {
       const double *point = points + node * DIM;
       double squared = DIM == 2 ? squared_to_segment(point, corners[0], corners[1])

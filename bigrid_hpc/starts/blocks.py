@@ -15,7 +15,7 @@ from ..runtime.native import Library
 from ..runtime.parallel import together
 from ..transfer.interpolation import REACH as CELLS_BEYOND_THE_MESH
 from ..transfer.interpolation import OutsideMesh, locate
-from .block_rims import read_blocks, with_periodic_images
+from .block_surfaces import read_blocks, with_periodic_images
 from .shapes import REACH, Structure, cut_profile
 
 _PIECES_AT_ONCE = 1 << 12
@@ -39,36 +39,37 @@ class BlockGrains(Structure):
         self.euler_angles, self.symmetry = comm.bcast(blocks and (blocks.euler_angles, blocks.symmetry))
         if not np.isclose(self.sizes.volumes.sum(), grid.volume, rtol=0.01):  # the domain is a part of the file's
             self.sizes = None
-        rims = with_periodic_images(blocks.rims, bounds, grid.periods, self._reach) if blocks else None
+        facets = with_periodic_images(blocks.facets, bounds, grid.periods, self._reach) if blocks else None
         self._own_cells = _dealt_out(blocks.cells if blocks else None, comm)
-        self._own_rims = _dealt_out(rims, comm)
-        self._cells, self._rims = self._own_cells, self._own_rims
+        self._own_facets = _dealt_out(facets, comm)
+        self._cells = self._own_cells
+        self._facets = self._own_facets
         self._library = Library(Path(__file__).with_suffix(".c"), {"DIM": grid.dimension}, comm)
 
     def prepare(self, cells: Iterable[np.ndarray]) -> None:
         boxes = np.concatenate([np.empty((0, 2, self._own_cells.geometry.dimension)), *map(_boxes, cells)])
         self._cells = bring(self._own_cells, boxes, CELLS_BEYOND_THE_MESH, self._comm)
-        self._rims = bring(self._own_rims, _widened(boxes, self._reach), 0.0, self._comm)
+        self._facets = bring(self._own_facets, _widened(boxes, self._reach), 0.0, self._comm)
 
     def candidates(self, centres: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
         count = len(self.numbers) + 1
         pairs = [np.arange(len(centres)) * count + self._fields_at(centres)]
         queries = _widened(centres[:, None], self._reach + radius)
-        for centre, rim, near in overlaps_in_batches(queries, self._rims.boxes(), _PIECES_AT_ONCE):
-            pairs.append(distinct(centre * count + self._rims.unknowns[near[rim], 0])[0])
+        for centre, facet, near in overlaps_in_batches(queries, self._facets.boxes(), _PIECES_AT_ONCE):
+            pairs.append(distinct(centre * count + self._facets.unknowns[near[facet], 0])[0])
         return np.divmod(np.unique(np.concatenate(pairs)), count)
 
     def values(self, points: np.ndarray, fields: np.ndarray) -> np.ndarray:
         points = np.ascontiguousarray(points)
         depths = np.full(points.shape[:2], self._reach)
         queries = _widened(_boxes(points), self._reach)
-        boxes = self._rims.boxes()
+        boxes = self._facets.boxes()
         for field in np.unique(fields):
             pieces = np.flatnonzero(fields == field)
-            rims = np.flatnonzero(self._rims.unknowns[:, 0] == field)
-            piece, rim = overlaps(queries[pieces], boxes[rims])
-            pairs = len(piece), pieces[piece], rims[rim]
-            self._library.call("lower_distances", *pairs, points.shape[1], points, self._rims.vertices, depths)
+            facets = np.flatnonzero(self._facets.unknowns[:, 0] == field)
+            piece, facet = overlaps(queries[pieces], boxes[facets])
+            pairs = len(piece), pieces[piece], facets[facet]
+            self._library.call("lower_distances", *pairs, points.shape[1], points, self._facets.vertices, depths)
         is_inside = self._fields_at(points.reshape(-1, points.shape[2])).reshape(depths.shape) == fields[:, None]
         return cut_profile(np.where(is_inside, depths, -depths), self._epsilon)
 

@@ -78,7 +78,8 @@ class InitialField:
             values = self._values(points, lambda cells=cells: grid.nodes(cells).ravel()).reshape(len(cells), len(basis))
             ranges.append((values.min(axis=1), values.max(axis=1)))
         self._lows, self._highs = (np.concatenate(part) for part in zip(*ranges, strict=True))
-        self._lows, self._highs = self._lows - self._noise, self._highs + self._noise
+        self._lows = self._lows - self._noise
+        self._highs = self._highs + self._noise
         low = grid.comm.allreduce(float(self._lows.min(initial=np.inf)), op=MPI.MIN)
         return model, (low, grid.comm.allreduce(float(self._highs.max(initial=-np.inf)), op=MPI.MAX))
 

@@ -1,6 +1,5 @@
 """The initial state of a polycrystal: a structure's grains, less any pinning particles."""
 
-import copy
 import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -120,14 +119,9 @@ class Polycrystal:
         epsilon = state.model.epsilon
         numbers = structure.numbers
         volumes = np.zeros(len(structure.numbers))
-        assert isinstance(state.model, GrainGrowth)
-        # A census leaves out the frozen grains, which must be accounted for too.
-        thawed = copy.copy(state)
-        thawed.model = copy.copy(state.model)
-        thawed.model.frozen_fields = [PARTICLES]
-        is_lost = ~living(thawed)[1 : len(numbers) + 1]  # the fields of seeds follow
+        is_lost = ~living(state, with_frozen=True)[1 : len(numbers) + 1]  # the fields of seeds follow
         if self._particles or structure.sizes:
-            volumes[~is_lost] = census(thawed)["volume"]
+            volumes[~is_lost] = census(state, with_frozen=True)["volume"]
         if self._particles:
             self._particles.account(1 - volumes.sum() / grid.volume)
         if structure.sizes:

@@ -2,6 +2,7 @@
 
 import math
 
+from .. import tuning
 from ..errors import SolverError, warn
 from ..model.allen_cahn import AllenCahn
 from ..solvers.step_equation import StepFailure
@@ -56,7 +57,9 @@ class StallWatch:
     def __init__(self, model: AllenCahn, stepping: StepSettings) -> None:
         potential = model.potential
         natural = model.epsilon**2 / (model.mobility * (potential.concavity or potential.lipschitz or 1))
-        self._tiny = stepping.step / 100 if stepping.step else 1e-3 * natural * min(1, 1e3 * stepping.tolerance)
+        # Adaptive steps are tiny below the length with which they start.
+        first_step = min(stepping.tolerance, tuning.TOLERANCE) * natural
+        self._tiny = stepping.step / 100 if stepping.step else first_step
         self._steps = 0
         self._rejected = 0
         self._elapsed = 0.0

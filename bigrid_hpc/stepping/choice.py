@@ -21,5 +21,6 @@ class MethodChoice:
                 self.steps_since_change > tuning.IMPLICIT_TRIAL_STEPS or not has_past
             )
         if is_due and self.may_change:
-            self.is_explicit, self.steps_since_change = not self.is_explicit, 0
+            self.is_explicit = not self.is_explicit
+            self.steps_since_change = 0
         return is_due and self.may_change

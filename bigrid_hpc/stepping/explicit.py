@@ -30,8 +30,12 @@ _SINGLE_RANGE = 1e12
 
 class ExplicitMethod(Method):
     def __init__(self, state: State, passes: Passes, stepping: StepSettings, work: Work) -> None:
-        self._state, self._passes, self._stepping, self._work = state, passes, stepping, work
-        model, potential = state.model, state.model.potential
+        self._state = state
+        self._passes = passes
+        self._stepping = stepping
+        self._work = work
+        model = state.model
+        potential = state.model.potential
         self._unit_of_time = model.epsilon**2 / model.mobility
         scales = potential.amplitude, potential.barrier, model.epsilon
         self._may_use_single = (
@@ -71,7 +75,8 @@ class ExplicitMethod(Method):
         return chebyshev.stable_length(tuning.MOST_STAGES) / self.radius
 
     def prepare(self, time: float, dt: float) -> StepDiagnostics | None:
-        state, real = self._state, self._precision(dt)
+        state = self._state
+        real = self._precision(dt)
         if real == state.u.dtype:
             return None
         self._passes.retire()
@@ -84,7 +89,8 @@ class ExplicitMethod(Method):
     @phase("stages")
     def solve(self, interval: Interval) -> Attempt:
         radius = self._radius_over(interval)
-        count, length = chebyshev.stages_for(interval.dt * radius), interval.dt / self._unit_of_time
+        count = chebyshev.stages_for(interval.dt * radius)
+        length = interval.dt / self._unit_of_time
         if count > 2 * tuning.MOST_STAGES and not self._stepping.step:  # cells woke after the step was chosen
             raise StepFailure("a step would need too many explicit stages")
         stages = chebyshev.stages(count)
@@ -103,7 +109,8 @@ class ExplicitMethod(Method):
 
     def errors(self, attempt: Attempt, dt: float) -> dict[int, float]:
         """The norm is that of the multistep formulas: the mean over the interfaces, with a limit on the peak."""
-        rates, state = self._attempted, self._state
+        rates = self._attempted
+        state = self._state
         assert rates
         scale = 1 / state.model.potential.amplitude
         mean = min(rates.error / rates.measure, rates.worst_error) if rates.measure else rates.worst_error
@@ -125,7 +132,8 @@ class ExplicitMethod(Method):
 
     def _energy_rounding(self, rates: Rates) -> float:
         """In single precision: of the sums, and at random of each node's u Δu, whose terms nearly cancel."""
-        sums, band = rates.sums, self._state.band
+        sums = rates.sums
+        band = self._state.band
         node_energy = max(sums.low**2, sums.high**2) * rates.diffusion_radius / self._state.model.epsilon**2
         scatter = node_energy * band.grid.volume / band.grid.size * math.sqrt(band.size) if band.size else 0.0
         return _SINGLE_ROUNDING * (abs(sums.gradient_energy) + abs(sums.other_energy) + scatter / 2)
@@ -149,7 +157,8 @@ class ExplicitMethod(Method):
 
     def _precision(self, dt: float) -> np.dtype:
         """Rounding errors grow as the square of the stage count, and must hide neither the motion nor a rise."""
-        rates, is_single = self._rates, self._state.u.dtype == np.float32
+        rates = self._rates
+        is_single = self._state.u.dtype == np.float32
         assert rates
         noise = max(self.stages_for(dt), 10) ** 2 * _SINGLE_ROUNDING
         least_fall = _VISIBLE_FALL * (1 if is_single else 2) * self._energy_rounding(rates)

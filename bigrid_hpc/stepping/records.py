@@ -3,12 +3,14 @@
 import dataclasses
 import math
 
+from .. import tuning
+
 
 @dataclasses.dataclass(frozen=True)
 class StepSettings:
     scheme: str = "auto"
     step: float | None = None
-    tolerance: float = 1e-3
+    tolerance: float = tuning.TOLERANCE
     max_step: float | None = None
     stabilization: float = 1.0
     quadrature_degree: int | None = None  # without one, the points are the nodes

@@ -29,7 +29,8 @@ class OneStep:
     kept_increments = 2
 
     def __init__(self, scheme: Scheme) -> None:
-        self._scheme, self.is_damped = scheme, False
+        self._scheme = scheme
+        self.is_damped = False
 
     def plan(self, candidate: Candidate, dt: float, order: int) -> Plan:
         """Sets the candidate's increment to its first guess."""
@@ -45,7 +46,9 @@ class OneStep:
 
     def errors(self, candidate: Candidate, diagnostics: StepDiagnostics, dt: float, plan: Plan) -> dict[int, float]:
         """By Milne's device, from the guess's miss in the maximum norm."""
-        model, past, order = self._scheme.model, candidate.past, plan.order
+        model = self._scheme.model
+        past = candidate.past
+        order = plan.order
         miss = _misses(candidate, dt, [order])[1][0]
         error = miss * dt / past.span(dt, order) * (dt / (2 * past.span(dt, 1)) if order == 2 else 1)
         if self._scheme.order == 1:  # these delay the reaction or add inertia, which extrapolation cannot see
@@ -69,7 +72,8 @@ class Multistep:
 
     def __init__(self, is_adaptive: bool, tolerance: float) -> None:
         self._tolerance = tolerance
-        self._is_adaptive, self.kept_increments = is_adaptive, MAX_ORDER if is_adaptive else 2
+        self._is_adaptive = is_adaptive
+        self.kept_increments = MAX_ORDER if is_adaptive else 2
 
     def plan(self, candidate: Candidate, dt: float, order: int) -> Plan:
         known = len(candidate.past.lengths)
@@ -86,7 +90,8 @@ class Multistep:
 
         The norm is the mean over the interfaces, so that one small event does not hold back a whole field.
         """
-        past, model = candidate.past, candidate.equation.model
+        past = candidate.past
+        model = candidate.equation.model
         orders = [order for order in range(plan.order - 1, plan.order + 2) if 1 <= order <= len(past.lengths)] or [0]
         means, peaks, measure = _misses(candidate, dt, orders)
         shares = np.array([dt / past.span(dt, order) for order in orders])

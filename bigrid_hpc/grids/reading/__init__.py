@@ -58,12 +58,14 @@ def _assembled(raw: RawMesh) -> FileMesh:
     ordered = np.sort(cells, axis=1)
     order = np.lexsort(ordered.T)
     distinct = np.sort(order[np.append(True, np.diff(ordered[order], axis=0).any(axis=1))])
-    cells, blocks = cells[distinct], blocks[distinct]
+    cells = cells[distinct]
+    blocks = blocks[distinct]
     for nodes in (cells, *(group.members for group in raw.groups)):
         if nodes.size and (nodes.min() < 0 or nodes.max() >= len(raw.coordinates)):
             raise InputError("has cells or sets with nodes that it does not list. Save it again.")
     is_used = np.bincount(cells.ravel(), minlength=len(raw.coordinates)) > 0
-    numbers, coordinates = np.cumsum(is_used) - 1, np.asarray(raw.coordinates, dtype=float)[is_used]
+    numbers = np.cumsum(is_used) - 1
+    coordinates = np.asarray(raw.coordinates, dtype=float)[is_used]
     if not np.isfinite(coordinates).all():
         raise InputError("has coordinates that are not finite. Mesh it again.")
     if dimension == 2 and np.ptp(coordinates[:, 2:], axis=0).sum() > 1e-9 * np.ptp(coordinates, axis=0).max():
@@ -71,7 +73,8 @@ def _assembled(raw: RawMesh) -> FileMesh:
             "is a surface that does not lie in a plane z = constant. Rotate a flat one into that plane; "
             "for a solid, mesh its volume, and in Gmsh give that a physical group."
         )
-    cells, coordinates = numbers[cells], np.ascontiguousarray(coordinates[:, :dimension])
+    cells = numbers[cells]
+    coordinates = np.ascontiguousarray(coordinates[:, :dimension])
     spacing, outer_sides = checked_cells(cells, coordinates, raw.notes)
 
     facets = [np.empty((0, outer_sides.shape[1] + 1), dtype=np.int64)]

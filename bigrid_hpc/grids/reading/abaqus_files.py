@@ -146,7 +146,9 @@ class _Model:
         return coordinates, self._labelled("node", "nset", [as_labels(rows[:, 0], keyword) for keyword, rows in tables])
 
     def _read_elements(self) -> tuple[list[_Elements], Sets]:
-        blocks, labels, first = [], [], 0
+        blocks = []
+        labels = []
+        first = 0
         for keyword in self._in_body("element"):
             kind = element_type(keyword)
             rows = element_rows(keyword, kind)
@@ -186,7 +188,8 @@ class _Model:
     def _surfaces(self, notes: set[str]) -> list[tuple[str, list[np.ndarray]]]:
         surfaces: dict[str, tuple[str, list[np.ndarray]]] = {}
         for keyword, own, scope in self._with_scopes("surface"):
-            name, kind = own + keyword.required("name"), keyword.options.get("type", "element").lower()
+            name = own + keyword.required("name")
+            kind = keyword.options.get("type", "element").lower()
             _, parts = surfaces.setdefault(name.lower(), (name, []))
             if kind not in ("element", "node") or keyword.options.keys() & {"combine", "crop"}:
                 notes.add(f"has {keyword.line}, which is left out: only surfaces of elements or nodes are boundaries")

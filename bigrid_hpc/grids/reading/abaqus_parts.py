@@ -33,7 +33,8 @@ class Body:
         if len(rows) > 1 and rows[1, 6]:
             from scipy.spatial.transform import Rotation
 
-            origin, axis = rows[1, :3], rows[1, 3:6] - rows[1, :3]
+            origin = rows[1, :3]
+            axis = rows[1, 3:6] - rows[1, :3]
             if not axis.any():
                 raise InputError("turns its instance about an axis of no length. Give two different points.")
             turn = Rotation.from_rotvec(rows[1, 6] * axis / np.linalg.norm(axis), degrees=True)
@@ -46,7 +47,8 @@ def the_body(keywords: list[Keyword]) -> Body:
     instances: list[Keyword] = []
     in_instances: list[Keyword] = []
     outside: list[Keyword] = []
-    current, unclosed = outside, {}
+    current = outside
+    unclosed = {}
     for keyword in keywords:
         if keyword.name in _NESTED:
             unclosed[keyword.name] = keyword

@@ -164,7 +164,8 @@ def table(keyword: Keyword, width: int) -> np.ndarray:
     values, starts_line, columns = numbers(keyword)
     if (np.diff(columns)[~starts_line[1:]] == 0).any():
         raise InputError(f"has numbers with no comma between them under {keyword.line}. Add the commas.")
-    rows, kept = np.zeros((starts_line.sum(), width)), columns < width
+    rows = np.zeros((starts_line.sum(), width))
+    kept = columns < width
     rows[(np.cumsum(starts_line) - 1)[kept], columns[kept]] = values[kept]
     return rows
 

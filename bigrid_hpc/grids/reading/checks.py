@@ -24,7 +24,8 @@ def as_cells(cells: np.ndarray, coordinates: np.ndarray) -> Cells:
 
 def checked_cells(cells: np.ndarray, coordinates: np.ndarray, notes: set[str]) -> tuple[float, np.ndarray]:
     """The mean cell size, and the sides that belong to one cell only."""
-    shaped, dimension = as_cells(cells, coordinates), coordinates.shape[1]
+    shaped = as_cells(cells, coordinates)
+    dimension = coordinates.shape[1]
     geometry = shaped.geometry
     boxes = shaped.boxes()
     volumes = determinants(jacobians(geometry, shaped.vertices, geometry.nodes[: 1 if geometry.simplex else None]))
@@ -70,11 +71,9 @@ def _side_keys(corners: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         return np.minimum(first, second) << 32 | np.maximum(first, second), np.where(
             first < second, np.int8(1), np.int8(-1)
         )
-    keys, lowest, turns = (
-        np.zeros(len(corners[0]), np.uint64),
-        np.minimum.reduce(corners),
-        np.zeros(len(corners[0]), np.int8),
-    )
+    keys = np.zeros(len(corners[0]), np.uint64)
+    lowest = np.minimum.reduce(corners)
+    turns = np.zeros(len(corners[0]), np.int8)
     for index, corner in enumerate(corners):
         mixed = (corner + 1).view(np.uint64) * _MIXERS[0]
         keys += (mixed ^ (mixed >> np.uint64(29))) * _MIXERS[1]

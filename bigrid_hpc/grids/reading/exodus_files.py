@@ -80,7 +80,8 @@ def _extracted(file: "Dataset") -> RawMesh:
 
 
 def _block(nodes: np.ndarray, kind: str) -> _Block:
-    shape, is_shell = shape_named(kind), "SHELL" in kind.upper()
+    shape = shape_named(kind)
+    is_shell = "SHELL" in kind.upper()
     if is_shell:  # the name SHELL serves for every shape
         shape = {2: (1, 2), 3: (2, 3), 6: (2, 3), 7: (2, 3)}.get(nodes.shape[1], shape)
     return _Block(nodes, shape, is_shell)

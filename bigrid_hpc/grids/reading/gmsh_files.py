@@ -5,7 +5,7 @@ import re
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from .failures import content_of, truncated
 from .formats import READERS
 from .meshio_files import read_with_meshio
 from .raw import Group, RawMesh
+
+if TYPE_CHECKING:
+    import gmsh
 
 
 def read_gmsh(path: Path) -> RawMesh:
@@ -43,13 +46,14 @@ def _checked_content(path: Path) -> bytes:
     closing = re.match(rb"\$End(\w+)", content[content.rfind(b"\n$") + 1 :])
     if not closing or not re.search(rb"\$%b\s" % closing[1], content):
         raise truncated("its last section has no end")
-    before, content = content[: header.start()], content[header.start() :]
+    before = content[: header.start()]
+    content = content[header.start() :]
     content += b"\n" + before.replace(b"\r\n", b"\n") * (b"$PhysicalNames" in before)
     return content if header[1] == b"1" else content.replace(b"\r\n", b"\n")
 
 
 @contextlib.contextmanager
-def _opened(copy: Path, name: str) -> Iterator[Any]:
+def _opened(copy: Path, name: str) -> Iterator["type[gmsh.model]"]:
     try:
         import gmsh
     except (ImportError, OSError) as failure:
@@ -73,11 +77,12 @@ def _opened(copy: Path, name: str) -> Iterator[Any]:
         gmsh.finalize() if ours else gmsh.model.remove()
 
 
-def _extracted(model: Any) -> RawMesh:
+def _extracted(model: "type[gmsh.model]") -> RawMesh:
     """Boundaries are the physical groups or, in a file without any, the curves or surfaces."""
     tags, coordinates, _ = model.mesh.getNodes(returnParametricCoord=False)
     order = np.argsort(tags)
-    raw, tags = RawMesh(3 if len(model.mesh.getElementTypes(3)) else 2, coordinates.reshape(-1, 3)[order]), tags[order]
+    raw = RawMesh(3 if len(model.mesh.getElementTypes(3)) else 2, coordinates.reshape(-1, 3)[order])
+    tags = tags[order]
 
     def elements(dimension: int, entity: int) -> Iterator[tuple[np.ndarray, int]]:
         for kind, _, nodes in zip(*model.mesh.getElements(dimension, entity), strict=True):

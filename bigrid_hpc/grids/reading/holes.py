@@ -11,7 +11,8 @@ def missing_simplices(cells: np.ndarray) -> int:
     from scipy.sparse.csgraph import connected_components
 
     sides, counts = _facets(_distinct(np.sort(cells, axis=1))[0])
-    outer, size = sides[counts == 1], int(cells.max()) + 1
+    outer = sides[counts == 1]
+    size = int(cells.max()) + 1
     pinches = np.count_nonzero(_facets(outer)[1] > 2)
     starts, ends = outer[:, :-1].ravel(), outer[:, 1:].ravel()
     _, walls = connected_components(coo_array((np.ones(len(starts)), (starts, ends)), (size, size)), directed=False)

@@ -34,7 +34,9 @@ class _Header:
             lengths.append(self._count())
         self._skip_attributes()
 
-        end, record_end, record_bytes = 0, 0, 0
+        end = 0
+        record_end = 0
+        record_bytes = 0
         for _ in self._entries():
             self._skip(self._count())
             shape = [lengths[self._count()] for _ in range(self._count())]
@@ -43,7 +45,8 @@ class _Header:
             self._count()  # the padded size, which overflows for a large variable
             start = self._integer(self._offset_bytes)
             if 0 in shape:  # one slice in each record
-                record_end, record_bytes = max(record_end, start + size), record_bytes + size
+                record_end = max(record_end, start + size)
+                record_bytes = record_bytes + size
             else:
                 end = max(end, start + size)
         return max(end, record_end + (records - 1) * record_bytes) if records else end

@@ -64,7 +64,8 @@ def read_legacy_vtk(path: Path) -> RawMesh:
     from vtkmodules.vtkFiltersCore import vtkAppendFilter
     from vtkmodules.vtkIOLegacy import vtkDataSetReader
 
-    reader, unstructured = vtkDataSetReader(), vtkAppendFilter()
+    reader = vtkDataSetReader()
+    unstructured = vtkAppendFilter()
     reader.SetFileName(str(path))
     reader.ReadAllScalarsOn()
     reader.ReadAllFieldsOn()
@@ -109,7 +110,8 @@ def _refusing_complaints() -> Iterator[None]:
     from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
 
     vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
-    former, window = vtkOutputWindow.GetInstance(), vtkStringOutputWindow()
+    former = vtkOutputWindow.GetInstance()
+    window = vtkStringOutputWindow()
     vtkOutputWindow.SetInstance(window)
     try:
         yield
@@ -132,7 +134,9 @@ def _as_pieces(grid: "vtkUnstructuredGrid") -> list[_Piece]:
     points = vtk_to_numpy(grid.GetPoints().GetData()).astype(float)
     nodes = vtk_to_numpy(grid.GetCells().GetConnectivityArray()).astype(np.int64)
     offsets = vtk_to_numpy(grid.GetCells().GetOffsetsArray()).astype(np.int64)
-    types, sizes, on_cells = _cell_types(grid), np.diff(offsets), _arrays(grid.GetCellData())
+    types = _cell_types(grid)
+    sizes = np.diff(offsets)
+    on_cells = _arrays(grid.GetCellData())
     if len(types) != len(sizes) or any(len(values) != len(sizes) for values in on_cells.values()):
         raise damaged("VTK", "its arrays on the cells differ in length")
     if ((nodes < 0) | (nodes >= len(points))).any():
@@ -182,7 +186,8 @@ def _arrays(data: "vtkFieldData") -> dict[str, np.ndarray]:
 def _joined(pieces: list[_Piece]) -> RawMesh:
     if not pieces:
         return RawMesh(2, np.empty((0, 3)))
-    points, sizes = np.concatenate([piece.points for piece in pieces]), [len(piece.points) for piece in pieces]
+    points = np.concatenate([piece.points for piece in pieces])
+    sizes = [len(piece.points) for piece in pieces]
     kept, number = np.unique(_first_copies(points, np.repeat(np.arange(len(pieces)), sizes)), return_inverse=True)
     cells = [
         part._replace(nodes=number[first + part.nodes])

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -40,9 +39,11 @@ class Separation:
         coarse = ElementBand.whole(grids.coarse.grid(grids.coarse_degree))
         fine = ElementBand.whole(grids.fine.grid(grids.degree))
         transfer = transfer_between(CellLoop(coarse, 2 * coarse.degree), CellLoop(fine, 2 * fine.degree), grids.nested)
-        start: Any = build_start(case, grids, stored_initial_field(case, comm))
+        start = build_start(case, grids, stored_initial_field(case, comm))
         u = start.on(fine)
-        mean = transfer.prolong(start.on(coarse))
+        on_coarse = start.on(coarse)
+        assert u is not None and on_coarse is not None  # only UFL cannot be taken on any band, and a case has none
+        mean = transfer.prolong(on_coarse)
         return cls(transfer, fine, u, mean, u - mean)
 
     def figures(self) -> dict[str, float]:

@@ -86,7 +86,8 @@ def _draw(path: Path, rows: list[JsonDict], phases: list[str]) -> None:
         "Load imbalance": panel("busiest rank over mean", unknowns="load_imbalance"),
         "Peak memory": panel("MB", total="memory_mb", largest="largest_rank_mb"),
     }
-    panels["Speed-up"].lines["ideal"] = places, [row["ranks"] / rows[0]["ranks"] for row in rows]
+    ideal = [row["ranks"] / rows[0]["ranks"] for row in rows]
+    panels["Speed-up"].lines = {**panels["Speed-up"].lines, "ideal": (places, ideal)}
     figure, (*all_axes, bars) = panel_grid(len(panels) + 1)
     for axes, (title, curves) in zip(all_axes, panels.items(), strict=True):
         plot_curves(axes, title, curves)

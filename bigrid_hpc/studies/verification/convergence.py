@@ -1,7 +1,7 @@
 """Observed orders of any case, from runs that halve the cell size or the step."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 from mpi4py import MPI
 
@@ -61,7 +61,7 @@ def _series(case: Case, kind: str, changes: list[JsonDict], expected: int, repor
         return [math.nan] + [fitted_order(sizes[i : i + 2], values[i : i + 2]) for i in range(len(sizes) - 1)]
 
     size = "mesh_size" if kind == "space" else "time_step"
-    table: dict[str, list[Any]] = {
+    table: dict[str, Sequence[float]] = {
         size: sizes,
         "unknowns": unknowns,
         "L2_change": differences,

@@ -56,7 +56,7 @@ def report_pfhub7(report: Report, quick: bool, comm: MPI.Comm) -> None:
     report.curves(
         "convergence.png",
         {
-            "Space": Curves("cell size", "L² error at t = 8", in_space | _PUBLISHED, log="xy"),
+            "Space": Curves("cell size", "L² error at t = 8", {**in_space, **_PUBLISHED}, log="xy"),
             "Time": Curves("time step", "L² error at t = 8", {"auto": (steps, errors)}, log="xy"),
         },
     )

@@ -1,7 +1,5 @@
 """The paper's section 4.4: stabilising all modes, or the high ones alone."""
 
-from typing import Any
-
 import numpy as np
 
 from ....json_types import JsonDict
@@ -25,23 +23,23 @@ _TABLES: list[tuple[str, JsonDict, bool, bool]] = [
 
 def _compare(bench: Bench, figure: str, settings: dict[str, tuple[str, JsonDict]]) -> bool:
     """Whether, in every setting, the bi-grid scheme stays nearer to `implicit` than `stabilized` does."""
-    rows: list[tuple[Any, ...]] = []
+    rows: list[tuple[str, str, str, float, float]] = []
     panels = {}
     for title, (bigrid, changes) in settings.items():
         runs = {name: bench.solve(changes, {"time.scheme": name}) for name in ("implicit", "stabilized", bigrid)}
         reference = runs["implicit"].history["energy"]
-        gaps = [
+        global_gap, bigrid_gap = [
             np.inf if run.failure else float(np.abs(run.history["energy"] - reference).mean() / reference[0])
             for run in (runs["stabilized"], runs[bigrid])
         ]
         sizes = [solver.equation.space.size for solver in runs[bigrid].stepper.scheme.solvers.values()]
-        rows.append((title, bigrid, "{1}/{0}".format(*sizes), *gaps))
+        rows.append((title, bigrid, "{1}/{0}".format(*sizes), global_gap, bigrid_gap))
         lines = {name: (run.history["time"], run.history["energy"]) for name, run in runs.items()}
         panels[title] = Curves("time", "energy", lines)
     bench.report.text("A gap is the mean distance of the energy from `implicit`'s, over E(0).")
     bench.report.table(("setting", "bi-grid scheme", "unknowns", "gap of stabilized", "gap of bi-grid"), rows)
     bench.report.curves(figure, panels)
-    return all(row[4] < row[3] for row in rows)
+    return all(bigrid_gap < global_gap for *_, global_gap, bigrid_gap in rows)
 
 
 def global_against_high_mode(bench: Bench) -> None:

@@ -21,12 +21,12 @@ from .accounting import Sizes
 
 
 class Blocks(NamedTuple):
-    """The `unknowns` of the cells and of the rims are their fields, which count from 1 in the order of `numbers`."""
+    """The `unknowns` of the cells and of the facets are their fields, which count from 1 in the order of `numbers`."""
 
     numbers: np.ndarray
     cells: Cells
     #: Segments or triangles, once for the block on each side. They repeat a corner, so that they can travel as cells.
-    rims: Cells
+    facets: Cells
     sizes: Sizes
     euler_angles: np.ndarray | None
     symmetry: str | None
@@ -48,30 +48,30 @@ def read_blocks(path: Path, bounds: np.ndarray, periods: np.ndarray) -> Blocks:
     beyond = _fields_beyond(sides, owners)
     for axis in np.flatnonzero(periods).tolist():
         _look_across_the_seam(beyond, coordinates[sides], cells, axis, bounds[:, axis])
-    is_rim = (beyond > 0) & (beyond != owners)
-    facets, facet_fields = _as_simplices(coordinates[sides[is_rim]], owners[is_rim])
+    is_between = (beyond > 0) & (beyond != owners)
+    vertices, facet_fields = _as_simplices(coordinates[sides[is_between]], owners[is_between])
 
     volumes = np.bincount(fields, cells.sizes() ** len(periods)) / _cells_in_a_cube(cells)
-    surfaces = np.bincount(facet_fields - 1, _areas(facets), len(numbers))
+    surfaces = np.bincount(facet_fields - 1, _areas(vertices), len(numbers))
     widths = np.divide(2 * volumes, surfaces, out=np.full(len(numbers), np.inf), where=surfaces > 0)
     sizes = Sizes(volumes, np.zeros(len(numbers)), widths, np.zeros(len(numbers), dtype=bool))
 
     simplex = Lagrange.linear(True, len(periods))
-    rims = Cells(simplex, simplex, np.concatenate([facets, facets[:, -1:]], axis=1), facet_fields[:, None])
-    return Blocks(numbers, cells, rims, sizes, *_neper_orientations(path, numbers))
+    facets = Cells(simplex, simplex, np.concatenate([vertices, vertices[:, -1:]], axis=1), facet_fields[:, None])
+    return Blocks(numbers, cells, facets, sizes, *_neper_orientations(path, numbers))
 
 
-def with_periodic_images(rims: Cells, bounds: np.ndarray, periods: np.ndarray, reach: float) -> Cells:
+def with_periodic_images(facets: Cells, bounds: np.ndarray, periods: np.ndarray, reach: float) -> Cells:
     """Adds the copies that lie within `reach` of the domain."""
     vertices = []
     fields = []
-    unshifted = rims.boxes()
+    unshifted = facets.boxes()
     for shift in itertools.product(*((-period, 0, period) if period else (0,) for period in periods)):
         boxes = unshifted + shift
         is_near = ((boxes[:, 0] <= bounds[1] + reach) & (boxes[:, 1] >= bounds[0] - reach)).all(axis=1)
-        vertices.append(rims.vertices[is_near] + shift)
-        fields.append(rims.unknowns[is_near])
-    return rims.holding(np.concatenate(vertices), np.concatenate(fields))
+        vertices.append(facets.vertices[is_near] + shift)
+        fields.append(facets.unknowns[is_near])
+    return facets.holding(np.concatenate(vertices), np.concatenate(fields))
 
 
 def _check(path: Path, numbers: np.ndarray, dimension: int, domain_dimension: int) -> None:
@@ -93,7 +93,8 @@ def _fields_beyond(sides: np.ndarray, owners: np.ndarray) -> np.ndarray:
     shared = np.flatnonzero((ordered[order[1:]] == ordered[order[:-1]]).all(axis=1))
     first, second = order[shared], order[shared + 1]
     beyond = np.zeros_like(owners)
-    beyond[first], beyond[second] = owners[second], owners[first]
+    beyond[first] = owners[second]
+    beyond[second] = owners[first]
     return beyond
 
 
