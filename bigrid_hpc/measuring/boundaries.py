@@ -28,6 +28,7 @@ def meeting_pairs(state: State, is_alive: np.ndarray, with_areas: bool) -> tuple
     loop = state.loop
     count = len(is_alive)
     assert isinstance(model, GrainGrowth)
+    # In the middle of a plain boundary both order parameters are ½, so a mere count can skip the lower values.
     least = _FAINT if with_areas or not model.laws.are_plain else _TOUCHING / 2
     by_piece = band.by_piece(state.u)
     found = [_merged(np.empty(0, np.int64), np.empty(0), np.empty(0))]
@@ -43,6 +44,7 @@ def meeting_pairs(state: State, is_alive: np.ndarray, with_areas: bool) -> tuple
             weights = volumes[cells] * loop.reference.node_shares[nodes]
         keys = np.minimum(first, second) * count + np.maximum(first, second)
         found.append(_merged(keys, weights * (leading.peak[near] * lesser) ** 2, lesser))
+    # Merge this rank's chunks, and then all ranks' parts of a pair on the rank that its key picks.
     mine = _merged(*map(np.concatenate, zip(*found, strict=True)))
     keys, integrals, peaks = _merged(*map(Delivery.by_key(mine[0], band.comm).send, mine))
     first, second = np.divmod(keys, count)

@@ -15,14 +15,15 @@ from .leaders import cell_edges, leaders
 #: A grain lives while its order parameter passes this somewhere.
 _ALIVE = 0.5
 _ENTRIES_AT_ONCE = 1 << 16
-#: Keeps 0/0 out, in either precision.
+#: Added to Σ η² to avoid 0/0. It is a normal number in single precision too.
 _TINY = 1e-30
 
 
 def living(state: State, with_frozen: bool = False) -> np.ndarray:
     """Collective. Whether each field is a grain that still exists. Frozen grains count only if asked for."""
     is_alive = (field_peaks(state.band, state.activity) > _ALIVE) | (state.active.resting_volumes > 0)
-    is_alive[[PARTICLES] if with_frozen else list(state.model.frozen_fields)] = False
+    excluded = [PARTICLES] if with_frozen else list(state.model.frozen_fields)
+    is_alive[excluded] = False
     return is_alive
 
 
@@ -41,7 +42,9 @@ def census(state: State, with_frozen: bool = False) -> dict[str, np.ndarray]:
         sums += [np.bincount(fields, weights * factor, count) for factor in (1, *np.cos(angles), *np.sin(angles))]
     grid.comm.Allreduce(MPI.IN_PLACE, sums)
     # Around a periodic direction, positions are taken from the image nearest to the grain's circular mean.
-    anchors = np.arctan2(sums[1 + grid.dimension :], sums[1 : 1 + grid.dimension]).T / (2 * np.pi) * grid.periods
+    cosines = sums[1 : 1 + grid.dimension]
+    sines = sums[1 + grid.dimension :]
+    anchors = np.arctan2(sines, cosines).T / (2 * np.pi) * grid.periods
     moments = np.zeros((grid.dimension, count))
     for fields, weights, points in parts:
         unwrapped = points - grid.periods * np.rint((points - anchors[fields]) / periods)
@@ -59,9 +62,10 @@ def census(state: State, with_frozen: bool = False) -> dict[str, np.ndarray]:
 
 
 def volume_shares(state: State, by_corner: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Collective at first. For some cells at a time, their `cell_edges` and each piece's ∫ η²/Σ η².
+    """Yields, for some cells at a time, their `cell_edges` and each piece's ∫ η²/Σ η².
 
-    That is one column, or is split among the cell's corners so as to keep its centroid.
+    The integral is one column or, with `by_corner`, is split among the cell's corners so as to keep its centroid.
+    Asking for the first chunk is collective.
     """
     band = state.band
     loop = state.loop
@@ -80,7 +84,7 @@ def volume_shares(state: State, by_corner: bool) -> Iterator[tuple[np.ndarray, n
 
 
 def _weighted_points(state: State) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Each piece and each resting cell as a field, its volume there, and the centroid of that."""
+    """Yields the resting cells and then the pieces in chunks: the field of each, its volume there, and its centroid."""
     band = state.band
     active = state.active
     grid = state.band.grid

@@ -24,7 +24,7 @@ class RegionCount:
         self._resting: tuple[np.ndarray, tuple[np.ndarray, np.ndarray, int]] | None = None
 
     def __call__(self, given: Band, values: np.ndarray) -> int:
-        """Collective."""
+        """Collective. The number of regions."""
         band, u = given.as_elements(values, given.degree)
         element = band.element
         is_above = band.with_ghosts(u) > self._level
@@ -34,11 +34,13 @@ class RegionCount:
         crossed = band.cell_nodes[(nodes_above > 0) & ~is_all_above]
         subcells = linear_subcells(element)
         subcells = crossed[:, subcells].reshape(-1, subcells.shape[1])
+        # In each subcell, a corner below the level is replaced by one above, or by −1 if there is none.
         subcells = np.where(is_above[subcells], subcells, -1)
         subcells = np.where(subcells < 0, subcells.max(axis=1, keepdims=True), subcells)
         # A cell that is wholly above meets the others at its corners, since they are above wherever they touch it.
         groups = np.concatenate([subcells[subcells[:, 0] >= 0], band.cell_nodes[is_all_above][:, element.corners]])
         unknowns, regions, count = _regions(groups)
+        # Regions can join only at ghosts, at the owned nodes that are ghosts elsewhere, and on the rim.
         may_be_shared = np.zeros(band.local)
         may_be_shared[band.owned :] = 1
         band.collect(may_be_shared)[band.rim] = 1
@@ -67,9 +69,9 @@ class RegionCount:
             corners = grid.nodes(cells, grid.element.corners)
             nodes, regions, count = _regions(corners)
             places = distinct(corners)[1]
-            missing = np.zeros(len(nodes), np.int64)
-            missing[places] = grid.valences(cells)[:, grid.element.corners]
-            is_open = missing > np.bincount(places.ravel(), minlength=len(nodes))
+            valences = np.zeros(len(nodes), np.int64)
+            valences[places] = grid.valences(cells)[:, grid.element.corners]
+            is_open = valences > np.bincount(places.ravel(), minlength=len(nodes))
             self._resting = active.resting_volumes, (nodes[is_open], regions[is_open], count)
         return self._resting[1]
 

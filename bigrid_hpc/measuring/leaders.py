@@ -23,7 +23,7 @@ class Leaders(NamedTuple):
 
 
 def leaders(band: Band, edges: np.ndarray, values: np.ndarray) -> Leaders:
-    """Local. For the cells whose pieces run between `edges`, with those pieces' values as (piece, node)."""
+    """Local. The `Leaders` of the cells whose pieces run between `edges`. `values` is (piece, node), for those."""
     shape = (len(edges) - 1, values.shape[1])
     real = values.dtype
     found = Leaders(*(np.empty(shape, kind) for kind in (np.int32, real, np.int32, real, real)))
@@ -34,7 +34,7 @@ def leaders(band: Band, edges: np.ndarray, values: np.ndarray) -> Leaders:
 
 
 def cell_edges(band: Band, cells_at_once: int) -> Iterator[np.ndarray]:
-    """The first pieces of some cells and the end of the last, for all of this rank's cells in turn."""
+    """Yields this rank's cells in chunks, each as the first piece of every cell and then one past the last piece."""
     edges = np.append(band.cell_starts, len(band.fields))
     return (edges[start : start + cells_at_once + 1] for start in range(0, len(edges) - 1, cells_at_once))
 

@@ -13,6 +13,7 @@ def recrystallised_fraction(state: State) -> float:
     band = state.band
     assert isinstance(model, GrainGrowth)
     stored = model.crystals.stored_energies
+    # If no grain has any stored energy, only the seeds count.
     is_new = np.zeros(model.field_count, dtype=bool) if stored is None or not stored.any() else stored == 0
     is_new[model.seed_fields.start :] = True
     is_grain = np.ones(model.field_count, dtype=bool)

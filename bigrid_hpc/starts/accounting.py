@@ -8,11 +8,12 @@ import numpy as np
 _CHANGED = 0.1
 #: In units of ε. A grain this wide has a core that its boundaries leave alone.
 _KEPT_WIDTH = 3.0
+#: How many grains a message names.
 _NAMED = 3
 
 
 class Sizes(NamedTuple):
-    """By grain, as an image has them."""
+    """The size of each grain in the input file."""
 
     volumes: np.ndarray
     doubts: np.ndarray  # how far the volumes may be off
@@ -21,7 +22,10 @@ class Sizes(NamedTuple):
 
 
 def lost_or_changed(numbers: np.ndarray, given: Sizes, volumes: np.ndarray, epsilon: float) -> str | None:
-    """`volumes` are those at t = 0, with 0 for a lost grain. Grains outside the mesh are not missed."""
+    """A warning about the grains whose volumes differ from the input's, or None if none does.
+
+    `volumes` are those at t = 0, with 0 for a lost grain. A grain outside the mesh does not count as lost.
+    """
     is_off = np.abs(volumes - given.volumes) > _CHANGED * given.volumes + given.doubts
     is_lost = is_off & (volumes == 0)
     is_changed = is_off & ~is_lost
@@ -52,14 +56,14 @@ def lost_or_changed(numbers: np.ndarray, given: Sizes, volumes: np.ndarray, epsi
 
 
 def lost(numbers: np.ndarray, is_lost: np.ndarray, sizes: np.ndarray | None = None) -> str:
-    """Names the largest by `sizes`, or else the first."""
+    """The start of a warning about lost grains. It names the largest by `sizes`, or else the first."""
     named = _largest(is_lost, np.zeros(len(numbers)) if sizes is None else sizes)
     more = ", …" if np.count_nonzero(is_lost) > len(named) else ""
     return f"of the {len(numbers)} grains, {_count(is_lost)} lost at t = 0: {', '.join(map(str, numbers[named]))}{more}"
 
 
 def too_narrow(width: float, epsilon: float) -> str:
-    """The cause and the cure, from the narrowest grain's width. The cure allows for its own rounding."""
+    """A sentence that suggests an ε for the narrowest grain's width, with 5% to spare for its rounding."""
     enough = min(0.95 * width / _KEPT_WIDTH, epsilon / 2)
     return (
         f"They are too narrow for epsilon = {epsilon:g}; epsilon = {enough:.2g} would "

@@ -33,7 +33,7 @@ class Blocks(NamedTuple):
 
 
 def read_blocks(path: Path, bounds: np.ndarray, periods: np.ndarray) -> Blocks:
-    """For a domain with these bounds and periods, which are 0 between walls."""
+    """The blocks of a mesh file, for a domain with these bounds and periods. A period is 0 between walls."""
     mesh = read_mesh(path)
     corners = mesh.cells_in_file_order
     coordinates = mesh.part.coordinates
@@ -62,7 +62,7 @@ def read_blocks(path: Path, bounds: np.ndarray, periods: np.ndarray) -> Blocks:
 
 
 def with_periodic_images(facets: Cells, bounds: np.ndarray, periods: np.ndarray, reach: float) -> Cells:
-    """Adds the copies that lie within `reach` of the domain."""
+    """The facets, and their periodic copies, that lie within `reach` of the domain."""
     vertices = []
     fields = []
     unshifted = facets.boxes()
@@ -87,7 +87,7 @@ def _check(path: Path, numbers: np.ndarray, dimension: int, domain_dimension: in
 
 
 def _fields_beyond(sides: np.ndarray, owners: np.ndarray) -> np.ndarray:
-    """The field on the other side of each, or 0 at a wall."""
+    """The field of the cell on the other side of each side, or 0 at a wall. A side is a row of vertex numbers."""
     ordered = np.sort(sides, axis=1)
     order = np.lexsort(ordered.T)
     shared = np.flatnonzero((ordered[order[1:]] == ordered[order[:-1]]).all(axis=1))
@@ -99,6 +99,7 @@ def _fields_beyond(sides: np.ndarray, owners: np.ndarray) -> np.ndarray:
 
 
 def _look_across_the_seam(beyond: np.ndarray, sides: np.ndarray, cells: Cells, axis: int, ends: np.ndarray) -> None:
+    """Sets `beyond`, for the sides on the two periodic walls of this axis, to the field at the opposite wall."""
     for here, there in (ends, ends[::-1]):
         on_seam = (np.abs(sides[..., axis] - here) < 1e-9 * np.ptp(ends)).all(axis=1)
         opposite = sides[on_seam].mean(axis=1)
@@ -107,12 +108,14 @@ def _look_across_the_seam(beyond: np.ndarray, sides: np.ndarray, cells: Cells, a
 
 
 def _as_simplices(sides: np.ndarray, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The sides and their fields, with each quadrilateral cut into two triangles."""
     if sides.shape[1] < 4:
         return sides, fields
     return np.concatenate([sides[:, [0, 1, 2]], sides[:, [0, 2, 3]]]), np.tile(fields, 2)
 
 
 def _areas(facets: np.ndarray) -> np.ndarray:
+    """The lengths of segments, or the areas of triangles, from the Gram determinant of their edges."""
     edges = facets[:, 1:] - facets[:, :1]
     return np.sqrt(np.abs(np.linalg.det(edges @ edges.transpose(0, 2, 1)))) / edges.shape[1]
 
@@ -142,4 +145,5 @@ def _neper_orientations(path: Path, numbers: np.ndarray) -> tuple[np.ndarray | N
         angles = np.empty((0, 3))
     if len(angles) != len(numbers):
         raise InputError(f"the mesh {path} lacks a row for each grain under $ElsetOrientations. Write it again.")
-    return angles, "hexagonal" if section("ElsetCrySym") == ["hexagonal"] else None
+    symmetry = "hexagonal" if section("ElsetCrySym") == ["hexagonal"] else None
+    return angles, symmetry

@@ -19,6 +19,9 @@ from .block_surfaces import read_blocks, with_periodic_images
 from .shapes import REACH, Structure, cut_profile
 
 _PIECES_AT_ONCE = 1 << 12
+#: If the file's volume and the domain's differ by more than this share, the domain is only a part of the file's mesh,
+#: and the file's grain sizes do not apply.
+_SAME_VOLUME = 0.01
 
 
 class BlockGrains(Structure):
@@ -37,7 +40,7 @@ class BlockGrains(Structure):
             blocks = read_blocks(path, bounds, grid.periods) if comm.rank == 0 else None
         self.numbers, self.sizes = comm.bcast(blocks and (blocks.numbers, blocks.sizes))
         self.euler_angles, self.symmetry = comm.bcast(blocks and (blocks.euler_angles, blocks.symmetry))
-        if not np.isclose(self.sizes.volumes.sum(), grid.volume, rtol=0.01):  # the domain is a part of the file's
+        if not np.isclose(self.sizes.volumes.sum(), grid.volume, rtol=_SAME_VOLUME):
             self.sizes = None
         facets = with_periodic_images(blocks.facets, bounds, grid.periods, self._reach) if blocks else None
         self._own_cells = _dealt_out(blocks.cells if blocks else None, comm)
@@ -74,6 +77,7 @@ class BlockGrains(Structure):
         return cut_profile(np.where(is_inside, depths, -depths), self._epsilon)
 
     def _fields_at(self, points: np.ndarray) -> np.ndarray:
+        """Local. The field of the block around each point."""
         try:
             return locate(self._cells, points, MPI.COMM_SELF).unknowns[:, 0]
         except OutsideMesh as outside:
@@ -84,7 +88,7 @@ class BlockGrains(Structure):
 
 
 def _dealt_out(whole: Cells | None, comm: MPI.Comm) -> Cells:
-    """From rank 0, in equal parts."""
+    """Collective. This rank's equal share of the cells, which only rank 0 gives."""
     parts = None
     if whole is not None:
         vertices, fields = (np.array_split(rows, comm.size) for rows in (whole.vertices, whole.unknowns))

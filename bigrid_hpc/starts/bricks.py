@@ -11,17 +11,17 @@ from numpy.typing import DTypeLike
 
 from ..runtime.exchange import Delivery
 
-#: In pixels, by dimension: enough to hide Python's cost for a brick.
+#: A brick's longest side in pixels, by dimension. It is large enough that Python's overhead per brick is small.
 _LONGEST_SIDE = {2: 128, 3: 32}
 
 
 class Layout:
-    """The bricks depend on the image's shape alone. Those at its high ends may jut out."""
+    """How an image is cut into bricks, which depends on its shape alone. Those at its high ends may jut out."""
 
     def __init__(self, shape: Sequence[int], comm: MPI.Comm, proportions: Sequence[float] | None = None) -> None:
         self.shape = np.array(shape)
         self.comm = comm
-        #: Of a pixel's sides, as its file states them.
+        #: The ratios of a pixel's sides, as its file states them.
         self.proportions = np.array(proportions[: len(shape)]) if proportions else np.ones(len(shape))
         self.counts = -(-self.shape // _LONGEST_SIDE[len(shape)])
         self.sides = -(-self.shape // self.counts)
@@ -36,11 +36,11 @@ class Layout:
         return low, np.minimum(low + self.sides, self.shape)
 
     def holding(self, pixels: np.ndarray) -> np.ndarray:
-        """The bricks of (pixel, direction) inside the image."""
+        """The number of the brick that holds each pixel. `pixels` is (pixel, direction), inside the image."""
         return np.ravel_multi_index(tuple((pixels // self.sides).T), self.counts)
 
     def around(self, numbers: np.ndarray, margins: np.ndarray, wraps: np.ndarray) -> np.ndarray:
-        """The bricks within `margins` pixels of these."""
+        """The numbers of the bricks within `margins` pixels of the given bricks."""
         is_near = np.zeros(self.counts, dtype=bool)
         is_near.flat[numbers] = True
         for axis, (size, side, margin) in enumerate(zip(self.shape, self.sides, margins, strict=True)):
@@ -48,13 +48,16 @@ class Layout:
             is_near = np.zeros_like(is_near)
             for index, layer in enumerate(before):
                 pixels = np.arange(index * side - margin, (index + 1) * side + margin)
-                reached = np.unique((pixels % size if wraps[axis] else pixels.clip(0, size - 1)) // side)
+                inside = pixels % size if wraps[axis] else pixels.clip(0, size - 1)
+                reached = np.unique(inside // side)
                 is_near.swapaxes(0, axis)[reached] |= layer
         return np.flatnonzero(is_near)
 
 
 @dataclasses.dataclass(frozen=True)
 class Bricks:
+    """This rank's share of an image."""
+
     layout: Layout
     own: np.ndarray  # [brick, x, y, z], and any channels
 
@@ -62,7 +65,7 @@ class Bricks:
     def dealt_out(
         cls, whole: np.ndarray | None, dimension: int, comm: MPI.Comm, proportions: Sequence[float] | None = None
     ) -> "Bricks":
-        """Collective. From rank 0's array, a brick at a time, so that it is never copied whole."""
+        """Collective. Shares out rank 0's array, a brick at a time, so that it is never copied whole."""
         shape, kind = comm.bcast(None if whole is None else (whole.shape, whole.dtype.newbyteorder("=")))
         layout = Layout(shape[:dimension], comm, proportions)
         own = np.zeros((len(layout.own), *layout.sides, *shape[dimension:]), kind)
@@ -86,7 +89,7 @@ class Bricks:
             yield brick[tuple(map(slice, high - low))]
 
     def mapped(self, convert: Callable[[np.ndarray], np.ndarray], kind: DTypeLike) -> "Bricks":
-        """With one number for each pixel."""
+        """Local. New bricks of `convert(brick)`, which must give one number for each pixel."""
         own = np.empty((len(self.own), *self.layout.sides), kind)
         for new, old in zip(own, self.own, strict=True):
             new[...] = convert(old)
@@ -115,7 +118,10 @@ class Excerpt:
     kind: np.dtype
 
     def window(self, low: np.ndarray, high: np.ndarray, kind: DTypeLike | None = None) -> np.ndarray:
-        """A box that meets the image. Past a wall the last pixel repeats, and bricks that are not at hand are 0."""
+        """A copy of the pixels from `low` to before `high`, a box that must meet the image.
+
+        Past a wall the last pixel repeats. Pixels of bricks that are not at hand are 0.
+        """
         window = np.zeros(high - low, kind or self.kind)
         for parts in itertools.product(*map(self._stretches, range(len(low)), low.tolist(), high.tolist())):
             offsets, sources, targets = zip(*parts, strict=True)
@@ -124,7 +130,10 @@ class Excerpt:
         return window
 
     def _stretches(self, axis: int, low: int, high: int) -> Iterator[tuple[int, slice, slice]]:
-        """Along one direction: a brick's term in its number, the pixels in it, and their place in the window."""
+        """Cuts a window's range along one axis into stretches that each come from one brick.
+
+        Yields what this axis adds to the brick's number, the slice of the brick, and the slice of the window.
+        """
         size = int(self.layout.shape[axis])
         side = int(self.layout.sides[axis])
         stride = math.prod(self.layout.counts[axis + 1 :].tolist())
@@ -135,7 +144,7 @@ class Excerpt:
             if self.wraps[axis] or pixel == at:
                 length = min(side - first, size - pixel, high - at)
                 end = at + length
-            else:
+            else:  # past a wall, one pixel is broadcast over the whole stretch
                 length = 1
                 end = min(0, high) if at < 0 else high
             yield index * stride, slice(first, first + length), slice(at - low, end - low)

@@ -15,7 +15,8 @@ enum { LANES = 16, ROWS = 4 }; /* a block of results that stays in registers */
 static const float weights[] = WEIGHTS, bias_weights[] = BIAS_WEIGHTS;
 enum { TAPS = sizeof weights / sizeof *weights, BIAS_TAPS = sizeof bias_weights / sizeof *bias_weights };
 enum { RADIUS = TAPS / 2 + BIAS_TAPS / 2 };
-/* In pixels. Smoothing a staircase moves it by less than the first on average, and a slab of two by about the second. */
+/* In pixels. On average, smoothing moves a staircase by less than the harmless bias, and the faces of a slab two pixels
+   thick by about the harmful one. */
 static const float harmless_bias = 0.1f, harmful_bias = 0.25f;
 
 typedef struct {
@@ -39,7 +40,8 @@ static inline long side(Box box, int a) { return box.high[a] - box.low[a]; }
 static inline long padded(long count) { return (count + LANES - 1) / LANES * LANES; }
 static inline int is_empty(Box box) { return side(box, 0) <= 0 || side(box, 1) <= 0 || side(box, 2) <= 0; }
 
-/* The filters read a little past the end, and interpolation gives what they made of it the weight 0: it must be finite. */
+/* Allocates `count` floats, followed by zeros. The filters read a little past the end. Interpolation multiplies those
+   results by 0, so they must be finite. */
 static float *floats(long count)
 {
   float *values = aligned_alloc(LANES * sizeof(float), (padded(count) + LANES) * sizeof(float));
@@ -85,7 +87,7 @@ void pixel_boxes(const Frame *frame, long pieces, long count, const double (*poi
   }
 }
 
-/* The box of each of the rising fields in a window. `boxes` starts as zeros. */
+/* The bounding box of each field's pixels in a window. `fields` is sorted, and `boxes` starts as zeros. */
 void field_boxes(const Box *window, const int32_t *labels, long count, const int64_t *fields, Box *boxes)
 {
   const long length = side(*window, 2), first = window->low[2];
@@ -126,8 +128,8 @@ static void lower_along(const Window *window, int a, Box from, Box to, long widt
     }
 }
 
-/* The squared distances from the pixels of `to` to the nearest in `from` that are in the field, or that are not.
-   Rows are padded to whole vectors. The caller frees the result. */
+/* The squared distances from the pixels of `to` to the nearest pixel of `from` that is in the field or, without
+   `is_in`, that is not. Rows are padded to whole vectors. The caller frees the result. */
 static float *squared_distances(const Window *window, int32_t field, int is_in, Box from, Box to)
 {
   const long width = padded(side(to, 2)), plane = side(to, 1) * width;
@@ -163,7 +165,8 @@ static float *squared_distances(const Window *window, int32_t field, int is_in, 
   return result;
 }
 
-/* On the pixels of `box`, for a field that lies within `grain`. The rim is half a pixel from the centres beside it. */
+/* The signed distance to a field's rim, positive inside, on the pixels of `box`. `grain` is the field's bounding box.
+   The rim is half a pixel from the centres beside it. */
 static float *signed_distances(const Window *window, int32_t field, Box grain, Box box)
 {
   const long width = padded(side(box, 2));
@@ -182,7 +185,7 @@ static float *signed_distances(const Window *window, int32_t field, Box grain, B
   return result;
 }
 
-/* Each result stands where the first of its taps did, so it may work in place. */
+/* Convolves along one axis. Each result is stored at the place of its first tap, so `out` may be `in`. */
 static inline void filter_along(const float *filter, int taps, const float *in, float *out, long count, long stride)
 {
   for (long w = 0; w < count; w += LANES) {
@@ -196,7 +199,7 @@ static inline void filter_along(const float *filter, int taps, const float *in, 
   }
 }
 
-/* Along all axes, for results on a box of this size. */
+/* Convolves along all axes, for results on a box of this size. */
 static inline void filter_box(const float *filter, int taps, const float *in, float *out, Box box, const long strides[3])
 {
   const long rows = side(box, 1) * strides[1];
@@ -245,7 +248,8 @@ static float *smoothed_distances(const Window *window, int32_t field, Box grain,
   return result;
 }
 
-/* Points beyond the box take the value at its edge. The results are scaled by `unit`, and kept within ± limit. */
+/* Interpolates `values` linearly at the points. Those beyond the box take the value at its edge.
+   The results are scaled by `unit`, and kept within ± limit. */
 static void interpolate(const Frame *frame, Box box, const long strides[3], const float *restrict values, long count,
                         const double (*restrict points)[DIM], double unit, double limit, double *restrict depths)
 {
@@ -300,7 +304,7 @@ static void rank_depths(long count, const double *restrict depths, float seam, f
    `limit`, `cut` and `seam` are in the frame's units, and so are the results.
 
    Each grain is smoothed alone, so they draw back from a junction. With a `seam`, all depths at a point shift
-   until the two largest are opposite, which leaves no hole and no overlap. `fields` must then be all in the window. */
+   until the two largest are opposite, which leaves no hole and no overlap. `fields` must then list all of the window's. */
 void depths(const Frame *frame, const Box *box, const int32_t *labels, long field_count, const int64_t *fields,
             const Box *grains, const int32_t *starts, const int64_t *chosen, const Box *pieces, long count,
             const double (*points)[count][DIM], double limit, double cut, double seam, double corner_gain,

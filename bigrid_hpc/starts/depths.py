@@ -18,14 +18,16 @@ _BIAS_WEIGHTS = np.array([1, 4, 6, 4, 1]) / 16
 _FILTER_RADIUS = _SMOOTHING_RADIUS + len(_BIAS_WEIGHTS) // 2
 #: In pixels. No hole that the smoothing opens at a junction is deeper.
 _SEAM = 1.0
-#: In pixels. From this ε on, such a hole is under half an ε deep, and is not worth the time to close.
+#: An ε, in pixels. From this on, such a hole is under half an ε deep, and is not worth the time to close.
 _BLURS_SEAMS = 0.8
 #: Interpolation cuts about an eighth of a pixel off each corner of a grain. This gain, by dimension, puts it back.
 _CORNER_GAIN = {2: 0.6, 3: 0.4}
 #: In pixels. A diffuse boundary adds π³ε²/24 to a grain's area, which at this ε makes up for four cut corners.
 _FILLS_CORNERS = 0.62
-#: Bounds on a group of pieces that share a window: its side in pixels by dimension, and their number.
-_GROUP_SIDE, _GROUP_PIECES = {2: 1024, 3: 64}, 1 << 14
+#: Pieces that lie together share one window of pixels. Such a group is at most this many pixels wide, by dimension,
+_GROUP_SIDE = {2: 1024, 3: 64}
+#: and has at most this many pieces.
+_GROUP_PIECES = 1 << 14
 
 
 class Depths:
@@ -35,15 +37,15 @@ class Depths:
         self._fields = fields
         self._frame = frame
         self._axes = slice(3 - len(frame.sides), 3)
+        #: The `Frame` of depths.c.
         self._placing = np.array([frame.low + frame.sides / 2, frame.sides])
         weights = np.exp(-((np.arange(-_SMOOTHING_RADIUS, _SMOOTHING_RADIUS + 1) / _SMOOTHING) ** 2) / 2)
         macros = {"DIM": len(frame.sides), "WEIGHTS": table(weights / weights.sum())}
         macros |= {"BIAS_WEIGHTS": table(_BIAS_WEIGHTS)}
         pixel = float(frame.sides.max())
         self._seam = _SEAM * pixel if epsilon < _BLURS_SEAMS * pixel else 0.0
-        self._corner_gain = _CORNER_GAIN[len(frame.sides)] * max(
-            0.0, 1 - (float(epsilon) / (_FILLS_CORNERS * pixel)) ** 2
-        )
+        unfilled_share = max(0.0, 1 - (float(epsilon) / (_FILLS_CORNERS * pixel)) ** 2)
+        self._corner_gain = _CORNER_GAIN[len(frame.sides)] * unfilled_share
         self._library = Library(Path(__file__).with_suffix(".c"), macros, fields.layout.comm)
         self.fetch(np.empty(0, np.int64), 0.0)
 
@@ -76,14 +78,19 @@ class Depths:
         return places, fields
 
     def at(self, points: np.ndarray, fields: np.ndarray, limit: float) -> np.ndarray:
-        """From (piece, node, direction) and each piece's field, to (piece, node), kept within ± limit."""
+        """The depth of each piece's field at its points, as (piece, node), kept within ± limit.
+
+        `points` is (piece, node, direction).
+        """
         points = np.ascontiguousarray(points)
         depths = np.empty(points.shape[:2])
         boxes = self._pixel_boxes(points)
         for group in self._groups(points, limit):
             chosen = group[np.argsort(fields[group], kind="stable")]
             window, labels = self._window(boxes[group], limit + self._seam)
-            known = np.union1d(labels_in(labels) if self._seam else fields[:0], fields[chosen]).astype(np.int64)
+            # Closing the holes at junctions takes the depths of all grains in the window.
+            others = labels_in(labels) if self._seam else fields[:0]
+            known = np.union1d(others, fields[chosen]).astype(np.int64)
             self._evaluate(window, labels, known, fields[chosen], chosen, boxes, points, limit, self._seam, depths)
         return depths
 
@@ -100,7 +107,10 @@ class Depths:
         seam: float,
         depths: np.ndarray,
     ) -> None:
-        """Sets the `chosen` rows of `depths`. `fields` has one entry for each of those, from `known`. Both rise."""
+        """Sets the `chosen` rows of `depths`.
+
+        `fields` has the field of each chosen row, and `known` all fields to consider. Both are sorted.
+        """
         starts = np.append(np.searchsorted(fields, known), len(fields)).astype(np.int32)
         grains = len(known), known, self._field_boxes(window, labels, known), starts
         pieces = chosen, boxes, points.shape[1], points
@@ -110,10 +120,11 @@ class Depths:
         )
 
     def _cut(self, limit: float) -> float:
-        """Distances are cut off so far beyond the limit that the filter hardly carries the cut back to it."""
+        """Where distances are cut off: so far beyond the limit that the filter hardly spreads the error back to it."""
         return float(limit + (_SMOOTHING_RADIUS - 0.5) * self._frame.sides.max())
 
     def _margins(self, limit: float) -> np.ndarray:
+        """How many pixels around a point, by direction, decide its depth up to the limit."""
         return np.ceil(self._cut(limit) / self._frame.sides).astype(np.int64) + _FILTER_RADIUS + 1
 
     def _pixel_boxes(self, points: np.ndarray) -> np.ndarray:
@@ -128,7 +139,10 @@ class Depths:
         return boxes
 
     def _groups(self, points: np.ndarray, limit: float) -> Iterator[np.ndarray]:
-        """Pieces that lie together, by bisection. A group may be as wide as the margins that its window needs."""
+        """Yields the indices of pieces that lie together, found by bisection.
+
+        A group may always be as wide as the two margins of its window, so that these are not most of the work.
+        """
         longest = np.maximum(_GROUP_SIDE[points.shape[2]], 2 * self._margins(limit)) * self._frame.sides
         pending = [np.arange(len(points))] if len(points) else []
         while pending:
@@ -143,7 +157,10 @@ class Depths:
                 yield group
 
     def _window(self, boxes: np.ndarray, limit: float) -> tuple[np.ndarray, np.ndarray]:
-        """The box around these that decides their depths, and its labels. Past a wall, only the filter reads on."""
+        """The box of pixels that decides the depths in these boxes, and its labels.
+
+        Past a wall, it goes only as far as the filter reads.
+        """
         window = np.array([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)])
         margins = self._margins(limit)
         ends = window[:, self._axes] + [-margins, margins]

@@ -12,7 +12,7 @@ from ..runtime.exchange import Delivery
 from ..runtime.native import Library
 from .bricks import Bricks
 
-#: Only this part of a rank's bricks is in transit at once.
+#: The rows are exchanged in this many rounds, so that only a part of a rank's bricks is in transit at once.
 _ROUNDS = 8
 
 
@@ -29,6 +29,7 @@ def fill_gaps(fields: Bricks, sides: np.ndarray) -> float:
         length = int(layout.counts[axis])
         rows = np.ravel_multi_index(tuple(np.delete(indices, axis, 0)), np.delete(layout.counts, axis))
         for turn in range(_ROUNDS):
+            # Each row of bricks goes whole to one rank, which sorts it along the axis.
             some = np.flatnonzero(rows // comm.size % _ROUNDS == turn)
             delivery = Delivery(rows[some] % comm.size, comm)
             by_row = np.argsort(delivery.send(rows[some] * length + indices[axis, some])).reshape(-1, length)

@@ -21,11 +21,19 @@ _ANGLES = (
 )
 _NUMBER = ("grain", "id", "grain_id", "feature_id")
 _STORED_ENERGY = ("stored_energy", "stored energy")
+#: No angle in radians is larger: 2π, and a little for a table's rounding.
+_MOST_RADIANS = 2 * math.pi + 1e-2
+#: Which of the random seed's independent streams gives the orientations. polycrystal.py uses the lower ones.
+_ORIENTATION_STREAM = 2
 
 
 @dataclasses.dataclass(frozen=True)
 class GrainData:
-    """The keys of these names. A text is "random" or a table's path, and a stored energy may name its column."""
+    """The keys of [grains] with these names.
+
+    A text in `orientations` is "random" or a table's path. A tuple in `stored_energy` is a table's path and the name of
+    its column, which may be empty.
+    """
 
     orientations: str | Sequence[Sequence[float]] | None = None
     angle_unit: str | None = None
@@ -36,7 +44,10 @@ class GrainData:
     def crystals(
         self, numbers: np.ndarray, own_angles: np.ndarray | None, own_symmetry: str | None, needs_orientations: bool
     ) -> Crystals:
-        """Local. For the grains of these rising numbers. A scan has angles in degrees, and may have a symmetry."""
+        """Local. The data of the grains with these sorted numbers, after a row for field 0.
+
+        `own_angles`, in degrees, and `own_symmetry` are those of the structure's file. The keys override them.
+        """
         orientations = None
         if self.orientations is not None or own_angles is not None or needs_orientations:
             orientations = np.vstack([[0, 0, 0, 1], self._orientations(numbers, own_angles)])
@@ -50,7 +61,7 @@ class GrainData:
         if given is None and own_angles is not None:
             return from_euler(own_angles)
         if given is None or given == "random":
-            return random_orientations(len(numbers), np.random.default_rng([self.seed, 2]))
+            return random_orientations(len(numbers), np.random.default_rng([self.seed, _ORIENTATION_STREAM]))
         if isinstance(given, str):
             angles = _by_grain(Path(given), _ANGLES, numbers, "grains.orientations")
         else:
@@ -60,7 +71,7 @@ class GrainData:
                 "grains.orientations: no angle is over 2π, so they look like radians. Set grains.angle_unit = "
                 '"radians", or "degrees" if they are meant as such small angles.'
             )
-        if self.angle_unit == "radians" and np.abs(angles).max() > 2 * math.pi + 1e-2:
+        if self.angle_unit == "radians" and np.abs(angles).max() > _MOST_RADIANS:
             raise InputError(
                 "grains.orientations: some angles are over 2π, so they are degrees. Remove grains.angle_unit."
             )
@@ -72,9 +83,9 @@ class GrainData:
         if isinstance(given, sympy.Expr):
             values = evaluate(given, i=numbers)
         elif isinstance(given, tuple):
-            values = _by_grain(Path(given[0]), [(given[1].lower(),) if given[1] else _STORED_ENERGY], numbers, key)[
-                :, 0
-            ]
+            path, column = given
+            headings = (column.lower(),) if column else _STORED_ENERGY
+            values = _by_grain(Path(path), [headings], numbers, key)[:, 0]
         else:
             values = _one_each(np.array(given, dtype=float), numbers, key)
         if not np.isfinite(values).all():
@@ -83,8 +94,8 @@ class GrainData:
 
 
 def _look_like_radians(angles: np.ndarray) -> bool:
-    """Small whole numbers are how people type degrees."""
-    return bool(np.abs(angles).max() <= 2 * math.pi + 1e-2 and (2 * angles != np.rint(2 * angles)).any())
+    """Whether no angle is over 2π, unless all are multiples of ½, which is how people type degrees."""
+    return bool(np.abs(angles).max() <= _MOST_RADIANS and (2 * angles != np.rint(2 * angles)).any())
 
 
 def _one_each(rows: np.ndarray, numbers: np.ndarray, key: str) -> np.ndarray:
@@ -97,7 +108,10 @@ def _one_each(rows: np.ndarray, numbers: np.ndarray, key: str) -> np.ndarray:
 
 
 def _by_grain(path: Path, headings: Sequence[Sequence[str]], numbers: np.ndarray, key: str) -> np.ndarray:
-    """A table's rows go by its column of grains' numbers, or else by their order."""
+    """A table's wanted columns, with a row for each of `numbers`.
+
+    Rows are matched by the table's column of grain numbers, or else by their order.
+    """
     rows, listed = read_columns(path, headings, _NUMBER)
     if listed is None:
         return _one_each(rows, numbers, f"{key}: {path}")

@@ -16,8 +16,14 @@ from .nucleation import Nucleation, Places
 from .seeds import Seeds
 from .shapes import REACH, cut_profile
 
-#: Without an end in time, a rate's seeds are drawn until there are this many, or until this time.
-_RESERVED, _FAR_FUTURE = 10_000, 1e15
+#: Without an end in time, a rate's seeds are drawn until there are this many,
+_RESERVED = 10_000
+#: or until this time.
+_FAR_FUTURE = 1e15
+#: Which of the random seed's independent streams gives the new grains' orientations.
+_ORIENTATION_STREAM = 3
+#: A direction that no symmetry of a mesh singles out.
+_SKEW_DIRECTION = np.array([0.75, 0.57, 0.32])
 #: A node is on a boundary if the second largest order parameter passes this.
 _ON_A_BOUNDARY = 0.3
 _POINTS_AT_ONCE = 1 << 16
@@ -35,11 +41,12 @@ class GrainNucleation(Nucleation):
     def with_fields(self, model: AllenCahn, horizon: float) -> AllenCahn:
         assert isinstance(model, GrainGrowth)
         rate = self._given.rate
-        last = horizon if math.isfinite(horizon) else _FAR_FUTURE
-        while rate is not None and self._drawn_until < last and (math.isfinite(horizon) or len(self.seeds) < _RESERVED):
+        has_end = math.isfinite(horizon)
+        last = horizon if has_end else _FAR_FUTURE
+        while rate is not None and self._drawn_until < last and (has_end or len(self.seeds) < _RESERVED):
             self._draw_slab(rate)
         count = self.due(horizon if rate is None else min(horizon, self._drawn_until)).stop
-        return model.with_seeds(count, np.random.default_rng([self._given.seed, 3]))
+        return model.with_seeds(count, np.random.default_rng([self._given.seed, _ORIENTATION_STREAM]))
 
     def plant(self, tracker: BandTracker, time: float) -> float:
         due = self.due(time)
@@ -63,15 +70,18 @@ class GrainNucleation(Nucleation):
         return self._grid.comm.allreduce(len(cells)) / state.band.piece_count
 
     def _carve(self, state: State, places: Places, radii: np.ndarray, fields: np.ndarray) -> None:
-        """Each seed takes its profile from the grains, and nothing from particles. Of two seeds, the deeper wins."""
+        """Writes the seeds into the fields, at the expense of the grains there.
+
+        Particles keep their share. Where two seeds overlap, a point goes to the one that it lies deeper in.
+        """
         band = state.band
         epsilon = state.model.epsilon
         points = band.points()
         unknown_fields = band.unknown_fields
         is_free = np.ones(band.owned, dtype=bool)
         is_free[state.fixed] = False
-        taken = np.zeros(band.owned)
-        own = np.zeros(band.owned)
+        taken = np.zeros(band.owned)  # the largest of the seeds' profiles at each unknown
+        own = np.zeros(band.owned)  # the share of that which goes to the unknown's own field
         for start in range(0, band.owned, _POINTS_AT_ONCE):
             unknowns, seeds, distances = places.pairs(
                 points[start : start + _POINTS_AT_ONCE], radii.max() + REACH * epsilon
@@ -90,7 +100,10 @@ class GrainNucleation(Nucleation):
 
 
 def _share_of_each(points: np.ndarray, depths: np.ndarray, epsilon: float) -> np.ndarray:
-    """Among the seeds that reach each point. Two that overlap get a boundary with the usual profile."""
+    """For pairs of a point and a seed: the seed's share of that point, as a softmax of the depths.
+
+    Two seeds that overlap thus get a boundary with the usual profile.
+    """
     deepest = np.full(points.max(initial=-1) + 1, -np.inf)
     np.maximum.at(deepest, points, depths)
     weights = np.exp((depths - deepest[points]) / (math.sqrt(2) * epsilon))
@@ -107,12 +120,12 @@ def _nearest_boundaries(state: State, centres: np.ndarray) -> np.ndarray:
     for edges in cell_edges(band, _POINTS_AT_ONCE // len(basis)):
         leading = leaders(band, edges, by_piece(slice(edges[0], edges[-1])))
         is_particle = np.isin([leading.first, leading.second], state.model.frozen_fields).any(axis=0)
-        found.append((basis @ band.corners(edges[:-1]))[(leading.runner_up > _ON_A_BOUNDARY) & ~is_particle])
+        is_on_boundary = (leading.runner_up > _ON_A_BOUNDARY) & ~is_particle
+        found.append((basis @ band.corners(edges[:-1]))[is_on_boundary])
     nodes = grid.tidied(np.concatenate(found))
     # A tiny offset breaks ties between equally near nodes, so that the choice does not depend on the partition.
-    distances, nearest = Places(nodes, grid).nearest(
-        centres + 1e-5 * state.model.epsilon * np.array([0.75, 0.57, 0.32])[: grid.dimension]
-    )
+    offset = 1e-5 * state.model.epsilon * _SKEW_DIRECTION[: grid.dimension]
+    distances, nearest = Places(nodes, grid).nearest(centres + offset)
     least = distances.copy()
     grid.comm.Allreduce(MPI.IN_PLACE, least, op=MPI.MIN)
     moved = np.full(centres.shape, -np.inf)

@@ -26,13 +26,13 @@ class SharedImage:
     is_coloured: bool
     white: float | None
     palette: np.ndarray | None  # (value, channel), from 0 to 255
-    shift: int = 0  # of labels: a value less this is the number that users know
+    shift: int = 0  # for labels: a pixel's value less this is its grain's number in the file
     notes: Sequence[str] = ()
     orientations: GrainOrientations | None = None
 
 
 def share_image(path: Path, comm: MPI.Comm, array: str | None = None) -> SharedImage:
-    """Collective. Only rank 0 opens the file."""
+    """Collective. Reads an image of a field, and deals it out. Only rank 0 opens the file."""
     if is_raw_scan(path):
         raise InputError(f"{path} is a scan of orientations, and no field. Give it as grains.image.")
     with together(comm):
@@ -41,7 +41,10 @@ def share_image(path: Path, comm: MPI.Comm, array: str | None = None) -> SharedI
 
 
 def share_labels(path: Path, comm: MPI.Comm, keys: LabelKeys = BY_FORMAT) -> SharedImage:
-    """Collective. Whatever the format, a pixel has no label just where its value is 0, negative or not finite."""
+    """Collective. Reads an image of labels, and deals it out.
+
+    Whatever the format, a pixel has no label exactly where its value is 0, negative or not finite.
+    """
     with together(comm):
         image, shift = _labels(path, keys) if comm.rank == 0 else (None, 0)
         orientations = image and image.orientations and grain_orientations(image.orientations, keys.symmetry)
@@ -50,6 +53,7 @@ def share_labels(path: Path, comm: MPI.Comm, keys: LabelKeys = BY_FORMAT) -> Sha
 
 
 def _labels(path: Path, keys: LabelKeys) -> tuple[Image, int]:
+    """Local. The file as labels, and the `shift` of their values. Scans and drawn outlines are segmented."""
     image = read_image(path, keys.array)
     if is_raw_scan(path):
         try:
@@ -63,6 +67,7 @@ def _labels(path: Path, keys: LabelKeys) -> tuple[Image, int]:
 
 
 def _shared(image: Image | None, shift: int, comm: MPI.Comm) -> SharedImage:
+    """Collective. Deals out the image, which only rank 0 gives."""
     dimension, proportions, *meaning = comm.bcast(
         image and (len(image.shape), image.proportions, image.is_coloured, image.white, image.palette, shift)
     )

@@ -22,19 +22,23 @@ if TYPE_CHECKING:
     from ..grids.meshed import MeshGrid
 
 _LATTICE = 2.0**24  # positions are hashed on a lattice this much finer than the domain
+#: In lattice spacings. This irrational offset keeps nodes at simple fractions of the domain off the lattice's planes,
+#: where rounding would decide their hash.
+_LATTICE_OFFSET = 0.3819660112
+_POINTS_AT_ONCE = 1 << 15
 
 
 class Start(Protocol):
     """The state at t = 0. The methods are collective, and called in this order."""
 
     def model_and_range(self, model: AllenCahn, grid: Grid) -> tuple[AllenCahn, tuple[float, float]]:
-        """The model for its fields, and the range of their values."""
+        """The model, given the fields that this start has, and the range of their values."""
 
     def hot_pieces(self, active: ActiveSet) -> tuple[np.ndarray, np.ndarray]:
         """Labels this rank's cells, and returns the cells and fields that are not in a well."""
 
     def on(self, band: Band) -> np.ndarray | None:
-        """None where it is UFL on another mesh, so that only a projection can move it."""
+        """The values at the band's owned unknowns. None for UFL on another mesh, which only a projection can move."""
 
     def account(self, state: State) -> None:
         """Warns of what the input has, and the state at t = 0 has lost or changed."""
@@ -99,28 +103,27 @@ class InitialField:
         pass
 
     def _values(self, points: np.ndarray, nodes: Callable[..., np.ndarray]) -> np.ndarray:
+        """Collective. The field at the points. `nodes` gives their node numbers, which only stored values need."""
         grid = self._grid
         if self._owned is not None:
             values = cast("MeshGrid", grid).fetch(nodes())(self._owned)
         elif isinstance(self._field, Sampled):
             values = self._field.at(points)
         else:
-            values = np.concatenate(
-                [values_at(self._field, part) for part in np.array_split(points, 1 + len(points) // 32768)]
-            )
+            parts = np.array_split(points, 1 + len(points) // _POINTS_AT_ONCE)
+            values = np.concatenate([values_at(self._field, part) for part in parts])
         check_finite(values, points, "the initial field", grid.comm)
         return values
 
 
 def uniform_noise(points: np.ndarray, comm: MPI.Comm, seed: int) -> np.ndarray:
-    """Independent values in [−1, 1) at all ranks' tidied points."""
+    """Collective. Independent values in [−1, 1), hashed from the points, which `Grid.tidied` must have rounded."""
     ends = np.array(comm.allgather([points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)]))
     bounds = ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
     state = _mixed(np.full(len(points), seed, dtype=np.uint64))
     for along, low, high in zip(points.T, *bounds, strict=True):
-        # The odd offset keeps nodes at simple fractions of the domain away from the lattice's walls.
-        state = _mixed(state ^ ((along - low) / (high - low) * _LATTICE + 0.3819660112).astype(np.uint64))
-    return (state >> np.uint64(11)) * 2.0**-52 - 1
+        state = _mixed(state ^ ((along - low) / (high - low) * _LATTICE + _LATTICE_OFFSET).astype(np.uint64))
+    return (state >> np.uint64(11)) * 2.0**-52 - 1  # the top 53 bits, which a double holds exactly
 
 
 def _mixed(state: np.ndarray) -> np.ndarray:

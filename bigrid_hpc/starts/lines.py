@@ -15,16 +15,22 @@ from .texture import windows
 _THIN = 0.6
 #: Its perimeter is at least this many times that of a square of the same area.
 _LONG = 2.5
-#: In pixels, along a row.
+#: A line is crossed in fewer pixels than this, along a row.
 _WIDEST = 24
-#: Lines that are drawn all round meet at least three grains, which touch directly by less than this share of them.
+#: A line meets at least as many grains as a junction has.
+_FEWEST_GRAINS = 3
+#: All boundaries count as drawn if grains touch directly along less than this share of the lines' length.
 _UNDRAWN = 0.2
-#: Lines that are drawn in part meet so many grains, and are at least this share of the direct boundaries.
-_MANY_GRAINS, _DRAWN = 6, 0.25
+#: If only some boundaries are drawn, a line must meet this many grains,
+_MANY_GRAINS = 6
+#: and be longer than this share of the boundaries without a line.
+_DRAWN = 0.25
+#: The usual grain's width is this quantile of the widths, weighted by area, so that thin labels do not count.
+_USUAL_QUANTILE = 0.75
 
 
 def drawn_lines(fields: Bricks, count: int) -> np.ndarray:
-    """By field, of which there are `count` with 0."""
+    """Whether each field is a drawn line. `count` is the number of fields, including 0."""
     shape = fields.layout.shape
     is_thin = _are_thin(fields, count)
     if not is_thin.any():
@@ -32,7 +38,7 @@ def drawn_lines(fields: Bricks, count: int) -> np.ndarray:
     filled = Bricks(fields.layout, fields.own.copy())
     fill_gaps(filled, np.ones(len(shape)))
     crossings, returns, met, direct = _crossings(filled, is_thin)
-    parts_grains = is_thin & (crossings > returns) & (met >= 3)
+    parts_grains = is_thin & (crossings > returns) & (met >= _FEWEST_GRAINS)
     if direct < _UNDRAWN * crossings[parts_grains].sum():
         return parts_grains
     is_branched = crossings > (shape.prod() / shape).sum()  # no single sheet crosses more rows
@@ -40,20 +46,24 @@ def drawn_lines(fields: Bricks, count: int) -> np.ndarray:
 
 
 def _are_thin(fields: Bricks, count: int) -> np.ndarray:
+    """Whether each field is both narrow and long."""
     pixels, by_axis = pixels_and_faces(fields, count, False)
     pixels[0] = 0
     faces = by_axis.sum(axis=0)
     dimension = len(by_axis)
     widths = pixels / np.maximum(faces, 1)
     order = np.argsort(widths)
-    usual = widths[order[np.searchsorted(np.cumsum(pixels[order]), 0.75 * pixels.sum())]]
-    return (pixels > 0) & (widths < _THIN * usual) & (faces > _LONG * 2 * dimension * pixels ** (1 - 1 / dimension))
+    usual = widths[order[np.searchsorted(np.cumsum(pixels[order]), _USUAL_QUANTILE * pixels.sum())]]
+    is_narrow = widths < _THIN * usual
+    is_long = faces > _LONG * 2 * dimension * pixels ** (1 - 1 / dimension)
+    return (pixels > 0) & is_narrow & is_long
 
 
 def _crossings(fields: Bricks, is_thin: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
-    """By thin field: the rows that cross it into another grain, those that return to the same, and the grains met.
+    """Follows the rows of pixels along every axis, and counts what lies on the two sides of each thin field.
 
-    Then the faces at which the other fields touch directly.
+    Returns, by field, how often a row crosses it into another grain, how often back into the same grain, and how many
+    grains it meets. Last comes the number of faces at which two fields that are not thin touch directly.
     """
     comm = fields.layout.comm
     count = len(is_thin)
@@ -67,13 +77,15 @@ def _crossings(fields: Bricks, is_thin: np.ndarray) -> tuple[np.ndarray, np.ndar
             row, place = np.nonzero(rows[:, 1:] != rows[:, :-1])
             before = rows[row, place]
             entered = rows[row, place + 1]
+            # The changes that start in this brick, and not in its margin, from a field that is not thin.
             is_own = (place >= _WIDEST) & (place < rows.shape[1] - _WIDEST) & ~is_thin[before]
             direct += int(np.count_nonzero(is_own & ~is_thin[entered]))
             is_short = (np.diff(row) == 0) & (np.diff(place) < _WIDEST)
             runs = np.flatnonzero((is_own & is_thin[entered])[:-1] & is_short & ~is_thin[entered[1:]])
             thin = entered[runs]
             sides = np.array([before[runs], entered[runs + 1]])
-            np.add.at(totals, ((sides[0] == sides[1]).astype(np.int64), thin), 1)
+            is_return = sides[0] == sides[1]
+            np.add.at(totals, (is_return.astype(np.int64), thin), 1)
             pairs.append(np.unique(thin * count + sides))
     met = np.bincount(comm.allreduce(np.unique(np.concatenate(pairs)), op=np.union1d) // count, minlength=count)
     crossings, returns = comm.allreduce(totals)

@@ -18,7 +18,10 @@ _PASSES = 3
 
 
 def nearest_copies(quaternions: np.ndarray, targets: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """Of each orientation, the symmetric copy and the sign that lie nearest its target."""
+    """For each orientation, the symmetric copy and the sign that lie nearest its target.
+
+    `groups` has each row's place in LAUE_GROUPS.
+    """
     copies = quaternions.copy()
     is_far = np.abs((quaternions * targets).sum(axis=1)) < _SURELY_NEAREST
     for group in np.unique(groups[is_far]).tolist():
@@ -31,7 +34,10 @@ def nearest_copies(quaternions: np.ndarray, targets: np.ndarray, groups: np.ndar
 
 
 def mean_orientations(quaternions: np.ndarray, groups: np.ndarray, grains: np.ndarray) -> np.ndarray:
-    """By grain, where `grains` has every number from 0 on. Each is the copy nearest to the grain's first row."""
+    """The mean quaternion of each grain, as the symmetric copy nearest to the grain's first row.
+
+    `grains` has the grain of each row, and must use every number from 0 to its largest.
+    """
     means = quaternions[np.unique(grains, return_index=True)[1]]
     for _ in range(_PASSES):
         copies = nearest_copies(quaternions, means[grains], groups)
@@ -41,7 +47,7 @@ def mean_orientations(quaternions: np.ndarray, groups: np.ndarray, grains: np.nd
 
 
 def _product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Of quaternions (x, y, z, w), row by row. SciPy's takes many times as long."""
+    """The product of quaternions (x, y, z, w), row by row. SciPy's takes many times as long."""
     (a, a_w), (b, b_w) = ((given[:, :3], given[:, 3:]) for given in (first, second))
     return np.hstack([a_w * b + b_w * a + np.cross(a, b), a_w * b_w - (a * b).sum(axis=1, keepdims=True)])
 

@@ -1,4 +1,4 @@
-"""Plants seeds in the field. The work goes by the seeds' own size, and one pass over the band."""
+"""Plants seeds in the field. The cost is in proportion to the seeds' size, plus one pass over the band."""
 
 import itertools
 import math
@@ -17,28 +17,30 @@ _POINTS_AT_ONCE = 1 << 16
 
 
 class Places:
-    """Points of a grid's domain, which find those near them across periodic seams too."""
+    """A set of points in a grid's domain, with searches for neighbours that cross periodic seams."""
 
     def __init__(self, points: np.ndarray, grid: Grid) -> None:
         self._grid = grid
         self.tree = point_tree(self._wrapped(points), grid.periods)
 
     def nearest(self, points: np.ndarray, within: float = math.inf) -> tuple[np.ndarray, np.ndarray]:
-        """The distance from each point, or infinity, and the index."""
+        """For each point, the distance to the nearest place, or infinity if none is `within`, and its index."""
         return self.tree.query(self._wrapped(points), distance_upper_bound=within)
 
     def pairs(self, points: np.ndarray, within: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For all that are this close: the index of the point, that of the place, and their distance."""
+        """All pairs of a point and a place `within` this distance: the index of each, and their distance."""
         near = np.flatnonzero(self.nearest(points, within)[0] < within)
         found = Places(points[near], self._grid).tree.sparse_distance_matrix(self.tree, within, output_type="ndarray")
         found = found[np.argsort(found["j"], kind="stable")]  # so that sums do not depend on the partition
         return near[found["i"]], found["j"], found["v"]
 
     def _wrapped(self, points: np.ndarray) -> np.ndarray:
+        """The points relative to the domain's low corner, and in [0, period) along periodic directions."""
         offsets = points - self._grid.bounds[0]
         periods = self._grid.periods
         wrapped = offsets % np.where(periods, periods, np.inf)
-        return np.where(periods, np.where(wrapped < periods, wrapped, 0), offsets)
+        wrapped = np.where(wrapped < periods, wrapped, 0)  # a tiny negative offset rounds up to the period itself
+        return np.where(periods, wrapped, offsets)
 
 
 class Nucleation(SeedList):
@@ -59,10 +61,10 @@ class Nucleation(SeedList):
             return 0.0
         model = state.model
         radii = due[:, 1]
-        (low, high) = model.potential.wells
+        low, high = model.potential.wells
         width = math.sqrt(2) * model.epsilon * (model.potential.profile_width or 1)
         reaches = radii + _REACH * width
-        # A search goes as far as its largest seed reaches, so each takes only seeds of about one size.
+        # A search goes as far as its largest seed reaches, so seeds are grouped by size, within a factor of two.
         octaves = np.floor(np.log2(reaches / reaches.min()))
         groups = [(Places(due[octaves == octave, 2:], self._grid), octaves == octave) for octave in np.unique(octaves)]
         cells = np.unique(np.concatenate([self._cells_near(tracker, at, reaches[own])[0] for at, own in groups]))

@@ -22,7 +22,7 @@ _SAMPLES = 4096
 
 
 def between_lines(image: Image) -> Image | None:
-    """The regions numbered from 1, with 0 on the lines. None if it is no such picture."""
+    """The regions between the lines, numbered from 1, with 0 on the lines. None if it is no such picture."""
     is_line = _off_the_ground(image)
     if is_line is None:
         return None
@@ -30,9 +30,13 @@ def between_lines(image: Image) -> Image | None:
     if count < 3:
         return None
     sides = sides_of_faces(filled(regions))
-    # A line has two sides. Regions that meet at no junction form a tree, which has fewer pairs than regions.
+    # A line that parts two regions has two faces for each face that is left between them once it is filled in.
     is_parting = 2 * sides.shape[1] >= _LEAST_PARTING * sides_of_faces(is_line).shape[1]
-    if not is_parting or np.unique(np.sort(sides, axis=0), axis=1).shape[1] < count:
+    if not is_parting:
+        return None
+    # Regions that meet at no junction form a tree, which has fewer pairs of neighbours than regions.
+    pair_count = np.unique(np.sort(sides, axis=0), axis=1).shape[1]
+    if pair_count < count:
         return None
     note = (
         f"it is taken for boundary lines around {count} grains, which share the lines' pixels. If its shades are "
@@ -46,7 +50,8 @@ def _off_the_ground(image: Image) -> np.ndarray | None:
     # A sample spares large images of labels any further work.
     places = tuple(np.random.default_rng(0).integers(0, image.shape, (_SAMPLES, len(image.shape))).T)
     sampled, counts = np.unique(_shades(image, places), return_counts=True)
-    if counts.max() < _SAMPLES / 2 or not (image.is_picture or (len(sampled) == 2 and 0 in sampled)):
+    is_mask = len(sampled) == 2 and 0 in sampled
+    if counts.max() < _SAMPLES / 2 or not (image.is_picture or is_mask):
         return None
     shades = _shades(image, (slice(None),))
     is_line = shades != sampled[counts.argmax()]
@@ -54,7 +59,10 @@ def _off_the_ground(image: Image) -> np.ndarray | None:
 
 
 def _has_one_ink(shades: np.ndarray, is_line: np.ndarray, may_be_blended: bool) -> bool:
-    """A shade that fills an area is either the core of the lines, with only blends around it, or a grain."""
+    """Whether the lines have a single shade, apart from the blends of anti-aliasing.
+
+    A shade that fills a 3 × 3 square is either the core of the lines, with only blends around it, or a grain.
+    """
     if not may_be_blended:
         return len(np.unique(shades[is_line])) == 1
     is_plain = scipy.ndimage.minimum_filter(shades, 3) == scipy.ndimage.maximum_filter(shades, 3)
@@ -66,7 +74,7 @@ def _has_one_ink(shades: np.ndarray, is_line: np.ndarray, may_be_blended: bool) 
 
 
 def _shades(image: Image, places: tuple[np.ndarray | slice, ...]) -> np.ndarray:
-    """One number for each look that a pixel can have."""
+    """A number for each of these pixels, which is equal for pixels that look alike."""
     values = image.values[places]
     if image.palette is not None:
         clear = np.zeros(len(image.palette)) if image.is_transparent is None else image.is_transparent

@@ -18,7 +18,11 @@ class Symmetries(NamedTuple):
 
 
 def symmetries_of(orientations: Orientations, chosen: str | None) -> Symmetries:
-    """`chosen` is grains.symmetry. Phases of different symmetries keep them, or their grains would fall apart."""
+    """The Laue group of each row, the run's one symmetry, and notes on what was assumed.
+
+    `chosen` is grains.symmetry. It overrides the file's groups only if all phases share one. Phases of different
+    symmetries keep their own, or segmenting would break their grains apart.
+    """
     phases, rows = np.unique(orientations.phases, return_inverse=True)
     stated = [orientations.laue_groups.get(phase) for phase in phases.tolist()]
     if chosen and len(set(stated)) == 1:

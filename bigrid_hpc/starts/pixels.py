@@ -21,11 +21,16 @@ from .shapes import REACH, Structure, cut_profile
 from .tallies import sizes_in_mesh
 
 _POINTS_AT_ONCE = 1 << 18
+#: Filling a gap draws a warning if a label has to reach further than this many pixels,
+_GAP_PIXELS = 4
+#: and further than this share of the mean grain's size.
+_GAP_SHARE = 0.25
 
 
 class GreyField:
-    """Interpolates linearly between the pixels' centres. A picture's black and white stand for `levels`.
+    """Interpolates linearly between the pixels' centres. A picture's black and white map to `levels`.
 
+    An array of numbers is taken as it is, unless the case gives the levels (`is_given`): then 0 and 1 map to them.
     Building it and calling it are collective.
     """
 
@@ -54,7 +59,8 @@ class GreyField:
         bricks = np.concatenate([frame.bricks(frame.indices(points[part])) for part in parts])
         excerpt = self._greys.near(bricks, 1, frame.wraps)
         order = np.argsort(bricks, kind="stable")
-        for chosen in np.split(order, runs_of(bricks[order])[1:-1]) if len(order) else ():
+        by_brick = np.split(order, runs_of(bricks[order])[1:-1]) if len(order) else []
+        for chosen in by_brick:
             low, high = layout.box(bricks[chosen[0]])
             window = excerpt.window(low - 1, high + 1, float)
             indices = frame.indices(points[chosen]) - (low - 1)
@@ -73,7 +79,8 @@ class LabelledGrains(Structure):
         self.symmetry = orientations.symmetry if orientations else None
         self._frame = frame = Frame(fields.layout, grid, path.name)
         grain_size = (np.prod(fields.layout.shape * frame.sides) / len(self.numbers)) ** (1 / grid.dimension)
-        if fill_gaps(fields, frame.sides) > max(4 * frame.sides.max(), grain_size / 4):
+        furthest_filled = fill_gaps(fields, frame.sides)
+        if furthest_filled > max(_GAP_PIXELS * frame.sides.max(), _GAP_SHARE * grain_size):
             fault = "no label (0 or black)"
             cure = "If it is a grain, give it a number from 1 on."
             if is_raw_scan(path):

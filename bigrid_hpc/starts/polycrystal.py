@@ -32,6 +32,9 @@ from .voronoi import VoronoiGrains
 #: In units of ε. Smaller grains are all boundary.
 _LEAST_DIAMETER = 6.0
 _POINTS_AT_ONCE = 1 << 17
+#: The random seed's independent streams, so that adding particles does not move the grains.
+_CENTRE_STREAM = 0
+_PARTICLE_STREAM = 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,10 +53,14 @@ class GrainSettings:
 
 
 def mean_diameter(volume: float, count: int, dimension: int) -> float:
-    return (volume / count / (math.pi / 4 if dimension == 2 else math.pi / 6)) ** (1 / dimension)
+    """The diameter of a disk or sphere with the mean volume of `count` grains."""
+    unit_diameter_volume = math.pi / 4 if dimension == 2 else math.pi / 6
+    return (volume / count / unit_diameter_volume) ** (1 / dimension)
 
 
 class Polycrystal:
+    """The `Start` of a run of grain growth."""
+
     def __init__(self, settings: GrainSettings) -> None:
         self._settings = settings
 
@@ -68,7 +75,7 @@ class Polycrystal:
                 f"grains.particles: there is no grain {stray[0]}. Their numbers run from {numbers[0]} to {numbers[-1]}."
             )
         if given.particle_fraction and given.particle_radius:
-            generator = np.random.default_rng([given.seed, 1])
+            generator = np.random.default_rng([given.seed, _PARTICLE_STREAM])
             self._particles = Particles(given.particle_fraction, given.particle_radius, grid, model.epsilon, generator)
         frozen = (np.searchsorted(numbers, given.particles) + 1).tolist()
         with together(grid.comm):
@@ -81,7 +88,8 @@ class Polycrystal:
     def hot_pieces(self, active: ActiveSet) -> tuple[np.ndarray, np.ndarray]:
         grid = active.grid
         structure = self._structure
-        radius = grid.comm.allreduce(np.linalg.norm(np.diff(grid.boxes, axis=1), axis=2).max(initial=0) / 2, op=MPI.MAX)
+        longest_diagonal = np.linalg.norm(np.diff(grid.boxes, axis=1), axis=2).max(initial=0)
+        radius = grid.comm.allreduce(longest_diagonal / 2, op=MPI.MAX)
         count, points_in = _samples(grid, structure.samples_every_node)
         structure.prepare([grid.boxes])
         with together(grid.comm):
@@ -96,6 +104,7 @@ class Polycrystal:
                 found, places = distinct(cells[some])
                 values = self._values(points_in(found).take(places, axis=0), fields[some])
                 wells[some] = active.classify(values.min(axis=1), values.max(axis=1))
+            # A piece in well 1 fills its cell, one in well 0 is absent, and one in no well (−1) is hot.
             active.labels[cells[wells == 1]] = fields[wells == 1]
             fillers, hot = (np.bincount(cells[chosen], minlength=grid.count) for chosen in (wells == 1, wells < 0))
             for is_wrong, fault in ((fillers + hot == 0, "no grain covers"), (fillers > 1, "several grains cover")):
@@ -148,9 +157,8 @@ class Polycrystal:
             return FormulaGrains(given.shapes)
         if given.count:
             _check_size(given.count, grid, epsilon)
-            return VoronoiGrains(
-                random_points(grid, given.count, np.random.default_rng([given.seed, 0])), grid, epsilon
-            )
+            generator = np.random.default_rng([given.seed, _CENTRE_STREAM])
+            return VoronoiGrains(random_points(grid, given.count, generator), grid, epsilon)
         if given.image:
             from .pixels import LabelledGrains  # SciPy is slow to import
 
@@ -186,7 +194,10 @@ def _check_size(count: int, grid: Grid, epsilon: float) -> None:
 
 
 def _samples(grid: Grid, needs_every_node: bool) -> tuple[int, Callable[[np.ndarray], np.ndarray]]:
-    """How many points tell a piece's range, and what gives them as (cell, point, direction) for this rank's cells."""
+    """Where a piece is sampled to find its range of values.
+
+    Returns the number of points in a cell, and a function from this rank's cells to (cell, point, direction).
+    """
     nodes = grid.element.nodes
     if isinstance(grid, Lattice):
         offsets = nodes * SIDE * grid.node_spacings
@@ -206,4 +217,5 @@ def _cells_of(band: Band) -> Iterator[np.ndarray]:
 
 
 def _slices(count: int, width: int) -> list[slice]:
+    """Cuts `count` rows of `width` points each into chunks of at most `_POINTS_AT_ONCE` points."""
     return [slice(start, start + _POINTS_AT_ONCE // width) for start in range(0, count, _POINTS_AT_ONCE // width)]

@@ -15,7 +15,7 @@ _SPECK_SHARE = 0.1
 
 
 def first_in_parts(fields: Bricks, wraps: np.ndarray) -> int | None:
-    """Collective. The lowest field with more than one region."""
+    """Collective. The lowest field with more than one region, specks aside, or None."""
     layout = fields.layout
     comm = fields.layout.comm
     library = Library(Path(__file__).with_suffix(".c"), {}, comm)
@@ -29,10 +29,10 @@ def first_in_parts(fields: Bricks, wraps: np.ndarray) -> int | None:
 
 
 def _links(excerpt: Excerpt, number: int, library: Library) -> Iterator[np.ndarray]:
-    """Rows of a field, two vertices of a graph, and a count of pixels.
+    """A brick's edges in the graph of regions, as rows of (field, vertex, vertex, count of pixels).
 
-    The vertices are the brick's connected parts, and pixels on its faces, which are negative. With one more layer at
-    its high ends, a brick has each face in common with a neighbour, so both name the same pixels.
+    The vertices are the brick's connected parts, and pixels on its faces, which have negative numbers. With one more
+    layer at its high ends, a brick has each face in common with a neighbour, so both name the same pixels.
     """
     layout = excerpt.layout
     low, high = layout.box(number)
@@ -59,6 +59,7 @@ def _links(excerpt: Excerpt, number: int, library: Library) -> Iterator[np.ndarr
 
 
 def _first_split(rows: np.ndarray) -> int | None:
+    """The lowest field among these rows of `_links` that has several regions that are no specks, or None."""
     if not len(rows):
         return None
     vertices, ends = np.unique(rows[:, 1:3].T.ravel(), return_inverse=True)
@@ -68,5 +69,6 @@ def _first_split(rows: np.ndarray) -> int | None:
     sizes = np.bincount(regions[ends[0]], rows[:, 3])
     fields = largest_by(regions[ends[0]], rows[:, 0], count, 0)
     largest = largest_by(fields, sizes, fields.max() + 1, 0.0)
-    split = np.flatnonzero(np.bincount(fields[sizes > _SPECK_SHARE * largest[fields]]) > 1)
+    is_sizeable = sizes > _SPECK_SHARE * largest[fields]
+    split = np.flatnonzero(np.bincount(fields[is_sizeable]) > 1)
     return int(split[0]) if len(split) else None

@@ -18,8 +18,14 @@ from ..grids.grid import Grid
 from ..model.fields import coordinates
 from ..transfer.sampling import contains, random_points
 
-#: A rate is drawn in slabs of time that double, from this length on, and are each cut into parts.
-_FIRST_SLAB, _PARTS = 2.0**-40, 8
+#: A rate's seeds are drawn in slabs of time, whose ends do not depend on the steps. From this time on,
+_FIRST_SLAB = 2.0**-40
+#: each doubling of the time is cut into this many slabs.
+_PARTS = 8
+#: The rate is bounded separately in this many boxes along each side of the domain.
+_BOXES_ALONG = 8
+#: Which of the random seed's independent streams gives a rate's seeds.
+_RATE_STREAM = 1
 _MAX_CANDIDATES = 10**7
 
 
@@ -36,7 +42,7 @@ class Seeds:
 
 
 class SeedList:
-    """All methods are collective."""
+    """The seeds of a run, in the order of their times. All methods are collective."""
 
     #: Which of the random seed's independent streams places them.
     _stream = 0
@@ -64,7 +70,7 @@ class SeedList:
         self._drawn_until = 0.0
 
     def next_time(self, time: float, sight: float) -> float:
-        """Of the first seed after `time`. It may be infinity if there is none up to `sight`."""
+        """The time of the first seed after `time`. It may be infinity if there is none up to the time `sight`."""
         while (
             self._given.rate is not None
             and self._drawn_until < sight
@@ -75,7 +81,7 @@ class SeedList:
         return first if self._given.rate is None or first <= self._drawn_until else math.inf
 
     def due(self, time: float) -> slice:
-        """The rows of this very time."""
+        """The rows of `seeds` that have exactly this time."""
         return slice(*(int(np.searchsorted(self._times, time, side)) for side in ("left", "right")))
 
     def _first_after(self, time: float) -> float:
@@ -89,14 +95,19 @@ class SeedList:
             self._times = np.ascontiguousarray(self.seeds[:, 0])
 
     def _draw_slab(self, rate: sympy.Expr) -> None:
-        """A Poisson process at a bound of the rate in each of some boxes, thinned to the rate itself."""
+        """Adds the seeds of the next slab of time, by thinning.
+
+        In each box, candidates come from a Poisson process at an upper bound of the rate. Each is kept with the
+        probability rate / bound.
+        """
         index = next(self._slabs)
         grid = self._grid
         octave, part = divmod(index, _PARTS)
-        start, end = self._drawn_until, _FIRST_SLAB * 2**octave * (1 + (part + 1) / _PARTS)
-        generator = np.random.default_rng([self._given.seed, 1, index])
-        sides = (grid.bounds[1] - grid.bounds[0]) / 8
-        lows = grid.bounds[0] + np.indices([8] * grid.dimension).reshape(grid.dimension, -1).T * sides
+        start = self._drawn_until
+        end = _FIRST_SLAB * 2**octave * (1 + (part + 1) / _PARTS)
+        generator = np.random.default_rng([self._given.seed, _RATE_STREAM, index])
+        sides = (grid.bounds[1] - grid.bounds[0]) / _BOXES_ALONG
+        lows = grid.bounds[0] + np.indices([_BOXES_ALONG] * grid.dimension).reshape(grid.dimension, -1).T * sides
         ranges = {name: (low, low + side) for name, low, side in zip("xyz", lows.T, sides, strict=False)}
         ceilings = np.maximum(bounds(rate, **{"z": 0.0, **ranges}, t=(start, end))[1], 0)
         expected = ceilings * sides.prod() * (end - start)

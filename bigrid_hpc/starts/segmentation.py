@@ -27,7 +27,7 @@ class GrainOrientations(NamedTuple):
     notes: list[str]
 
     def of(self, numbers: np.ndarray) -> "GrainOrientations":
-        """For just these grains. Those that the file gives no orientation get a random one, and a note."""
+        """The orientations of just these grains. Those that the file gives none get a random one, and a note."""
         angles = to_euler(random_orientations(len(numbers), np.random.default_rng(0)))
         is_known = np.isin(numbers, self.numbers)
         notes = list(self.notes)
@@ -41,7 +41,7 @@ class GrainOrientations(NamedTuple):
 
 
 def grain_orientations(orientations: Orientations, symmetry: str | None) -> GrainOrientations | None:
-    """The mean of each grain's rows. `symmetry` is grains.symmetry."""
+    """The mean orientation of each grain, or None if there are no rows. `symmetry` is grains.symmetry."""
     assert orientations.grains is not None
     if not len(orientations.grains):
         return None
@@ -52,7 +52,11 @@ def grain_orientations(orientations: Orientations, symmetry: str | None) -> Grai
 
 
 def segmented(scan: Image, threshold: float, least_points: int, symmetry: str | None) -> Image:
-    """With labels from 1, in the order of the grains' first points, and 0 where neighbours must fill in."""
+    """The scan as grains, within which neighbouring points differ by less than `threshold` degrees.
+
+    Labels count from 1, in the order of the grains' first points. Unindexed points and grains of under `least_points`
+    points get 0, and are filled from their neighbours later.
+    """
     points = scan.orientations
     assert points is not None
     if not len(points.angles):
@@ -61,7 +65,7 @@ def segmented(scan: Image, threshold: float, least_points: int, symmetry: str | 
     groups = symmetries_of(points, symmetry).groups
 
     def regions(pixels: np.ndarray) -> np.ndarray:
-        """By point. Points are neighbours across a gap too, so that a scratch does not cut a grain in two."""
+        """The region of each point. Points are neighbours across a gap too, so that a scratch splits no grain."""
         first, second = sides_of_faces(filled(pixels, scan.proportions)) - 1
         is_joined = points.phases[first] == points.phases[second]
         for start in range(0, len(first), _PAIRS_AT_ONCE):
@@ -76,6 +80,7 @@ def segmented(scan: Image, threshold: float, least_points: int, symmetry: str | 
     if is_kept.any() and not is_kept.all():
         # The grains that were dropped are gaps now, across which others may join.
         again = regions(scan.values * np.append(False, is_kept)[scan.values])
+        # Merge the two groupings: each point is an edge from its first region to its second.
         found = _components(found, len(found) + again, 2 * len(found))[found]
     numbers, grains = np.unique(found[is_kept], return_inverse=True)
     if len(numbers) < 2:
@@ -93,12 +98,13 @@ def segmented(scan: Image, threshold: float, least_points: int, symmetry: str | 
 
 
 def _components(first: np.ndarray, second: np.ndarray, count: int) -> np.ndarray:
-    """By vertex of the graph with these edges. They are numbered in the order of their lowest vertices."""
+    """The component of each vertex, in the graph with these edges. They are numbered by their lowest vertices."""
     graph = scipy.sparse.coo_array((np.ones(len(first), bool), (first, second)), (count, count))
     return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
 
 
 def _of_filling(points: np.ndarray, labels: np.ndarray, least_points: int) -> list[str]:
+    """A note if much of the scan has no label, and so has to be filled in."""
     unindexed = np.mean(points == 0)
     unlabelled = np.mean(labels == 0)
     if unlabelled <= _MOSTLY_MEASURED:

@@ -16,17 +16,22 @@ from .accounting import Sizes
 
 #: In units of ε. Further outside a grain than this, its order parameter starts as zero.
 REACH = 7.0
+#: Particles that overlap are drawn again, at most this many times.
 _MAX_ROUNDS = 400
 #: Every rank holds all the particles, and placing them takes about 200 bytes for each.
 _MOST_PARTICLES = 5_000_000
+#: A warning tells if the particles' volume fraction is off by more than this share of itself.
 _FRACTION_OFF = 0.05
+#: A grain's formula must stay this close to ½, so it may pass 0 and 1 by a little.
+_FORMULA_RANGE = 0.55
 
 
 class Structure(abc.ABC):
-    """Fields count from 1, in the order of `numbers`. Only `prepare` is collective."""
+    """The grains at t = 0. Fields count from 1, in the order of `numbers`. Only `prepare` is collective."""
 
     numbers: np.ndarray
-    samples_every_node: bool  # or are a cell's corners and centre enough to tell its range?
+    #: Whether a piece's range of values takes all nodes to find. If not, its cell's corners and centre are enough.
+    samples_every_node: bool
     #: What its file says of the grains. Euler angles are Bunge's, in degrees.
     sizes: Sizes | None = None
     euler_angles: np.ndarray | None = None
@@ -44,15 +49,16 @@ class Structure(abc.ABC):
 
     @abc.abstractmethod
     def values(self, points: np.ndarray, fields: np.ndarray) -> np.ndarray:
-        """From (piece, node, direction) and each piece's field, to (piece, node)."""
+        """The order parameter of each piece's field, as (piece, node). `points` is (piece, node, direction)."""
 
 
 def profile(depth: np.ndarray, epsilon: float) -> np.ndarray:
+    """The order parameter across a flat boundary, at this signed distance into the grain."""
     return (1 + np.tanh(depth / (math.sqrt(2) * epsilon))) / 2
 
 
 def cut_profile(depths: np.ndarray, epsilon: float) -> np.ndarray:
-    """In place, for depths within ± REACH ε. It is stretched a little, so that it meets its wells where it is cut."""
+    """`profile`, in place, for depths within ± REACH ε. It is stretched a little, to be 0 and 1 at those ends."""
     depths *= 1 / (math.sqrt(2) * epsilon)
     np.tanh(depths, out=depths)
     depths *= 0.5 / math.tanh(REACH / math.sqrt(2))
@@ -74,7 +80,7 @@ class FormulaGrains(Structure):
         values = np.empty(points.shape[:2])
         for field in np.unique(fields):
             values[fields == field] = found = values_at(self._formulas[field - 1], points[fields == field])
-            if not (is_fine := np.abs(found - 0.5) < 0.55).all():
+            if not (is_fine := np.abs(found - 0.5) < _FORMULA_RANGE).all():
                 raise InputError(
                     f"grains.shapes: formula {field} is {found[~is_fine][0]:.3g} at "
                     f"{points[fields == field][~is_fine][0].tolist()}. "
@@ -116,12 +122,14 @@ class Particles:
             )
 
     def reach(self, centres: np.ndarray, radius: float) -> np.ndarray:
+        """The indices of the centres that lie within `radius` of a particle or its tail."""
         return np.flatnonzero(self._depths(centres, radius) > -np.inf)
 
     def values(self, points: np.ndarray) -> np.ndarray:
         return profile(self._depths(points, 0.0), self._epsilon)
 
     def _depths(self, points: np.ndarray, radius: float) -> np.ndarray:
+        """The signed distance into the nearest particle, or −∞ if even its tail is further away than `radius`."""
         furthest = self._radius + REACH * self._epsilon + radius
         return self._radius - self._tree.query(self._wrapped(points), distance_upper_bound=furthest)[0]
 
@@ -150,7 +158,10 @@ def _particle_count(fraction: float, radius: float, grid: Grid, epsilon: float) 
 
 
 def _mean_particle_volume(radius: float, grid: Grid, epsilon: float) -> float:
-    """∫ η²/Σ η² of a particle at a random place in the bounding box, whose walls cut it."""
+    """The expected ∫ η²/Σ η² of a particle at a random place in the bounding box, whose walls cut it.
+
+    It is the midpoint rule over one orthant around the centre. Beside one grain, η²/Σ η² is the profile for ε/2.
+    """
     sides = np.ptp(grid.bounds, axis=0)
     steps = 48
     reaches = np.minimum(radius + 3 * epsilon, np.where(grid.periods, sides / 2, sides))

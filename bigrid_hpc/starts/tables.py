@@ -16,7 +16,7 @@ _COMMENT = re.compile(r"\s*#(?!N/A|NV\b|[A-ZÀ-Ý¡¿][A-ZÀ-Ý/0]+[!?]|#+\s*[,;
 
 
 def read_points(path: Path, dimension: int) -> np.ndarray:
-    """The columns headed x, y and z, or else the only ones."""
+    """(point, direction), from the columns headed x, y and z, or else from the only columns."""
     points, _ = read_columns(path, [(axis,) for axis in "xyz"[:dimension]], ())
     if len(points) < 2:
         raise InputError(f"{path} has fewer than two points. Give a row with {dimension} numbers for each grain.")
@@ -32,6 +32,7 @@ def read_columns(
     those columns. Titles, comments and empty rows may stand above, and the header may be a comment.
     """
     lines = [(number, line) for number, line in enumerate(_lines(path), 1) if line.strip(' ,;\t|"')]
+    # The last row of numbers shows the delimiter, since a title may contain any mark.
     last = next((line.strip() for _, line in reversed(lines) if _NUMBER.search(line) and not _COMMENT.match(line)), "")
     delimiter = next((mark for mark in ";\t|," if mark in last), " ")
     if delimiter == "," and len(headings) == 1 and _has_decimal_commas(lines, headings):
@@ -47,10 +48,15 @@ def read_columns(
         if not rows and (found := _columns(cells, headings, number_headings)):
             columns = found
             continue
-        chosen = [cells[column] for column in columns if column < len(cells)] if columns else list(filter(None, cells))
-        if not rows and not any(map(_NUMBER.fullmatch, chosen)) and not line.lstrip().startswith("#"):
+        if columns:
+            chosen = [cells[column] for column in columns if column < len(cells)]
+        else:
+            chosen = [cell for cell in cells if cell]
+        is_title = not rows and not any(map(_NUMBER.fullmatch, chosen)) and not line.lstrip().startswith("#")
+        if is_title:
             continue
-        if len(chosen) != (count := len(columns or headings)) or not all(map(_NUMBER.fullmatch, chosen)):
+        count = len(columns or headings)
+        if len(chosen) != count or not all(map(_NUMBER.fullmatch, chosen)):
             noun = "numbers" if count > 1 else "number"
             raise InputError(
                 f"{path}, line {number}: expected {count} {noun}, but found {line.strip()[:60]!r}. "
@@ -71,6 +77,7 @@ def read_columns(
 
 
 def _lines(path: Path) -> list[str]:
+    """The file's lines, with plain minus signs and spaces, and without the end-of-file mark of DOS."""
     try:
         return decoded(path.read_bytes()).replace("\u2212", "-").replace("\u00a0", " ").rstrip("\x1a").splitlines()
     except OSError as failure:
@@ -78,24 +85,28 @@ def _lines(path: Path) -> list[str]:
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
-    return [
-        cell.strip() for cell in next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True), [])
-    ]
+    reader = csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True)
+    return [cell.strip() for cell in next(reader, [])]
 
 
 def _columns(cells: list[str], headings: Sequence[Sequence[str]], number_headings: Collection[str]) -> list[int] | None:
-    """If the cells are a header: the wanted columns, and then that of the numbers if there is one."""
+    """The places of the wanted columns, and then of the grains' numbers if any. None if the cells are no header."""
+    # A prefix and a unit are dropped, so "Centroid X (µm)" counts as "x".
     names = [re.sub(r"^(centroid|cent(er|re))[ _]?|\s*[(\[].*", "", cell.lower()) for cell in cells]
     found = [next((names.index(name) for name in known if name in names), -1) for known in headings]
     if min(found) < 0:
         return None
-    return found + [place for place, name in enumerate(names) if name in number_headings and place not in found][:1]
+    number_columns = [place for place, name in enumerate(names) if name in number_headings and place not in found]
+    return found + number_columns[:1]
 
 
 def _commented_columns(
     line: str, delimiter: str, row: str, headings: Sequence[Sequence[str]], number_headings: Collection[str]
 ) -> list[int] | None:
-    """A comment is the header only if it has a name for each cell of a row, since prose may mention x and y too."""
+    """`_columns` for a comment line.
+
+    It is the header only if it has a name for each cell of `row`, since prose may mention x and y too.
+    """
     width = len(_cells(row, delimiter))
     text = re.sub(r"\s*(\([^)]*\)|\[[^]]*\])", "", line.strip().lstrip("#")).strip()
     # numpy.savetxt does not make the header's separator that of the rows.
@@ -106,5 +117,5 @@ def _commented_columns(
 
 
 def _has_decimal_commas(lines: list[tuple[int, str]], headings: Sequence[Sequence[str]]) -> bool:
-    """Only a header of one name tells a single column with decimal commas from two columns."""
+    """Whether a header of one name shows that the commas are decimal marks, and do not part two columns."""
     return any(_columns([line.strip(' #"')], headings, ()) for _, line in lines if "," not in line)

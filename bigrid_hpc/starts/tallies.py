@@ -10,11 +10,12 @@ from .frame import Frame
 from .texture import windows
 
 _PIXELS_AT_ONCE = 1 << 18
+#: A grain with fewer pixels than a square or cube of this side has too few to have a shape.
 _SPECK_SIDE = 4
 
 
 def pixels_and_faces(fields: Bricks, count: int, wraps: np.ndarray | bool) -> tuple[np.ndarray, np.ndarray]:
-    """The faces are those towards other fields, as (direction, field)."""
+    """Each field's count of pixels, and its count of faces towards other fields as (direction, field)."""
     dimension = len(fields.layout.shape)
     totals = np.zeros((1 + dimension, count), np.int64)
     inner = (slice(1, -1),) * dimension
@@ -30,7 +31,7 @@ def pixels_and_faces(fields: Bricks, count: int, wraps: np.ndarray | bool) -> tu
 
 
 def sizes_in_mesh(fields: Bricks, count: int, frame: Frame, grid: Grid) -> Sizes:
-    """Of the fields from 1 to `count`."""
+    """The sizes of the fields from 1 to `count`. Volumes count only the pixels inside the mesh."""
     pixels, faces = pixels_and_faces(fields, count + 1, frame.wraps)
     volume = frame.sides.prod()
     widths = 2 * pixels / np.maximum((1 / frame.sides) @ faces, 1 / np.ptp(grid.bounds))
@@ -43,11 +44,13 @@ def sizes_in_mesh(fields: Bricks, count: int, frame: Frame, grid: Grid) -> Sizes
 
 
 def _pixels_inside(fields: Bricks, count: int, frame: Frame, grid: Grid) -> np.ndarray:
+    """Each field's count of pixels whose centres lie in the mesh."""
     layout = fields.layout
     outline = grid.outline()
     totals = np.zeros(count, np.int64)
     bricks = list(zip(layout.own, fields, strict=True))
     at_once = max(1, _PIXELS_AT_ONCE // layout.sides.prod())
+    # The search is collective, so all ranks take as many turns as the one with the most bricks.
     for start in range(0, np.diff(layout.starts).max(), at_once):
         places = [np.empty((0, grid.dimension))]
         labels = [np.empty(0, np.int64)]

@@ -21,10 +21,17 @@ _LEAST_PIXELS = 4
 _FAINT = 0.04
 #: Shading is only looked for in images with at least this many levels.
 _LEAST_LEVELS = 16
+#: Rounding may move a blend off the line between its two colours by this many levels,
+_ROUNDING_LEVELS = 2
+#: plus this share of their contrast.
+_ROUNDING_SHARE = 0.02
 
 
 def is_photograph(values: Bricks, channels: Channels) -> bool:
-    """Labels of small grains are rough too, and may rise in small steps, but each keeps to a region or two."""
+    """Whether the image is noisy or smoothly shaded, and so no image of labels.
+
+    Labels of small grains are rough too, and may rise in small steps, but each keeps to a region or two.
+    """
     comm = values.layout.comm
     size = int(values.layout.shape.prod())
     regions, levels, most_levels = _regions_and_levels(values)
@@ -35,7 +42,8 @@ def is_photograph(values: Bricks, channels: Channels) -> bool:
     if most_levels < _LEAST_LEVELS or _plain_share(values, 3) >= _SHADED:
         return False
     ends = [(shades.min(), shades.max()) for shades in map(channels, values)]
-    faint = _FAINT * np.ptp([end for some in comm.allgather(ends and [np.min(ends), np.max(ends)]) for end in some])
+    own_range = [np.min(ends), np.max(ends)] if ends else []
+    faint = _FAINT * np.ptp([end for some in comm.allgather(own_range) for end in some])
     counts = np.zeros(2, np.int64)
     for brick in values:
         for axis in range(brick.ndim):
@@ -46,7 +54,7 @@ def is_photograph(values: Bricks, channels: Channels) -> bool:
 
 
 def blended_share(values: Bricks, channels: Channels) -> float:
-    """Of all changes from one pixel to the next, those at a pixel that is a mixture of its two neighbours."""
+    """The share of the changes between neighbouring pixels in which one is a mixture of its two neighbours."""
     counts = np.zeros(2, np.int64)
     for window in windows(values, 1):
         for axis in range(window.ndim):
@@ -89,21 +97,23 @@ def _folded(combine: np.ufunc, values: np.ndarray, side: int) -> np.ndarray:
 
 
 def _plain_share(values: Bricks, side: int) -> float:
+    """The share of the pixels that lie in a square or cube of one value, with this side."""
     count = values.layout.comm.allreduce(sum(map(np.count_nonzero, plain_pixels(values, side))))
     return float(count / values.layout.shape.prod())
 
 
 def _mixes(before: np.ndarray, middle: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """Whether the middle lies on the way between the others, to within rounding. Consecutive labels do not."""
+    """Whether each middle colour is a mixture of the other two, to within rounding. Consecutive labels are not."""
     way = after - before
     gone = middle - before
     share = ((gone * way).sum(axis=-1) / np.maximum((way**2).sum(axis=-1), 1)).clip(0, 1)
-    is_near = np.abs(gone - share[:, None] * way).max(axis=-1) <= 2 + 0.02 * np.abs(way).max(axis=-1)
-    return is_near & (share > 0) & (share < 1) & (np.abs(way).max(axis=-1) > 2)
+    contrast = np.abs(way).max(axis=-1)
+    is_near = np.abs(gone - share[:, None] * way).max(axis=-1) <= _ROUNDING_LEVELS + _ROUNDING_SHARE * contrast
+    return is_near & (share > 0) & (share < 1) & (contrast > _ROUNDING_LEVELS)
 
 
 def _regions_and_levels(values: Bricks) -> tuple[int, int, int]:
-    """The bricks' connected regions and their distinct values, summed, and the most values in one."""
+    """The counts of connected regions and of distinct values, each summed over bricks, and a brick's most values."""
     comm = values.layout.comm
     regions = 0
     levels = [0]

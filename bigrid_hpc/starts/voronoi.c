@@ -24,6 +24,7 @@ typedef struct {
   long count, room;
 } Nearby;
 
+/* Lists the centres within `radius` of the place, periodic images included. */
 static void gather(const Bins *bins, const double *place, double radius, Nearby *nearby)
 {
   long first[3] = {0}, last[3] = {0};
@@ -63,8 +64,8 @@ static void gather(const Bins *bins, const double *place, double radius, Nearby 
       }
 }
 
-/* A bisector is at least half the difference of the two centres' distances away. So those within `reach` of the place
-   are among the centres up to twice that beyond the nearest. The nearest comes first. */
+/* Lists the centres whose bisectors may come within `reach` of the place, the nearest first. A bisector's distance is
+   at least half the difference of its two centres' distances, so these lie at most 2 × reach beyond the nearest. */
 static void find_nearby(const Bins *bins, const double *place, double reach, Nearby *nearby)
 {
   for (double radius = bins->frame[1][0] + 2 * reach;; radius *= 1.5) {

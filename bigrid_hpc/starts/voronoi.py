@@ -11,6 +11,8 @@ from ..runtime.native import Library
 from .shapes import REACH, Structure, cut_profile
 
 _PLACES_AT_ONCE = 1 << 16
+#: A first guess at how many grains reach a place. If there are more, the search is repeated with room for all.
+_GRAINS_AT_A_PLACE = 16
 
 
 class VoronoiGrains(Structure):
@@ -44,10 +46,11 @@ class VoronoiGrains(Structure):
         pairs = np.empty((0, 2), np.int64)
         for start in range(0, len(centres), _PLACES_AT_ONCE):
             places = np.ascontiguousarray(centres[start : start + _PLACES_AT_ONCE])
-            count = 16 * len(places)
+            count = _GRAINS_AT_A_PLACE * len(places)
             while count >= len(pairs):
                 pairs = np.empty((count + 1, 2), np.int64)
                 count = self._library.call("candidates", self._bins, len(places), places, reach, len(pairs), pairs)
+            # A grain is listed once for each of its periodic images, so repeated pairs are dropped.
             found.append(distinct((pairs[:count, 0] + start) * (len(self.numbers) + 1) + pairs[:count, 1])[0])
             pairs = pairs[:0]
         return np.divmod(np.concatenate(found), len(self.numbers) + 1)

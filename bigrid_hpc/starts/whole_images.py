@@ -7,7 +7,7 @@ import scipy.ndimage
 
 
 def filled(pixels: np.ndarray, sides: Sequence[float] | None = None) -> np.ndarray:
-    """Each 0 takes the nearest other value, for pixels with these sides."""
+    """The image with each 0 replaced by the nearest other value. `sides` are a pixel's side lengths."""
     if pixels.all():
         return pixels
     nearest = scipy.ndimage.distance_transform_edt(pixels == 0, sides, return_distances=False, return_indices=True)

@@ -102,7 +102,7 @@ class TileBand(Band):
         return self.tiles(owned).__getitem__
 
     def resampled(self, u: np.ndarray, element: Lagrange) -> ByPiece:
-        """A direction at a time, so that each pass needs only the neighbours across faces. No pass is stored whole."""
+        """Interpolates along one axis at a time, so a pass needs only the tiles across faces. None is stored whole."""
         weights = line_weights(element.nodes[: element.degree + 1, -1])
         tiles: ByPiece = u.reshape(-1, *[SIDE] * self.dimension).__getitem__
         for axis in range(self.dimension):
@@ -120,7 +120,7 @@ class TileBand(Band):
         return self.by_piece(squares)
 
     def with_elements(self, degree: int) -> ElementBand:
-        """Collective. The same pieces, on the same ranks and in the same order."""
+        """Collective. A band of elements of this degree with the same pieces, on the same ranks and in that order."""
         if degree not in self._element_bands:
             grid = self.grid.with_element(Lagrange.standard(False, self.dimension, degree))
             cells = self.cell_numbers - grid.first  # a box knows all cells, not only this rank's
@@ -131,7 +131,8 @@ class TileBand(Band):
 
     def as_elements(self, u: np.ndarray, degree: int) -> tuple[ElementBand, np.ndarray]:
         band = self.with_elements(degree)
-        # Beside resting cells, two pieces may differ at a node by a tail. The larger is the same on any partition.
+        # Beside resting cells, two pieces may differ at a node by a tail. The larger value is taken, since
+        # that does not depend on the partition.
         local = np.full(band.local, -np.inf)
         at_nodes = self.resampled(u, band.element)
         for some in self.chunks():
@@ -139,7 +140,7 @@ class TileBand(Band):
         return band, band.collect(local, MPI.MAX)
 
     def chunks(self) -> Iterator[slice]:
-        """The pieces, few enough at a time for the cache."""
+        """Slices of this rank's pieces, each small enough to stay in the cache."""
         length = _VALUES_AT_ONCE // self.tile_size
         return (slice(start, start + length) for start in range(0, len(self.keys), length))
 

@@ -15,12 +15,14 @@ from ..runtime.native import Library
 #: Why links.c found no piece across a face.
 _WALL = -1
 _NO_CELL = -2
+#: More than any position on the curve.
+_BEYOND_THE_CURVE = 2**62
 #: For cells by their global numbers, and a field on each: the index of the well that the field rests in there.
 RestingWells = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class Halo:
-    """`links` is (piece, face). A link counts through our own tiles, and then through the halo's.
+    """`links` is the index of the tile across each (piece, face). This rank's tiles come first, and then the halo's.
 
     The halo has other ranks' tiles, the mirror images of ours at walls, and last one flat tile for each well. A face
     that links to a well is *open*. Building it is collective.
@@ -55,6 +57,7 @@ class Halo:
 
         self.links = np.empty((pieces, faces), np.int32)
         missing = np.empty(pieces * faces + 1, np.int32)
+        # The hash table of the cells has 2^bits slots, and is at most a sixth full.
         bits = (3 * len(all_starts)).bit_length() + 1
         cells = len(self.starts) - 1, len(all_starts) - 1, all_positions[all_starts[:-1]], all_starts, all_fields
         table = np.zeros(1 << bits, np.int32)
@@ -79,10 +82,10 @@ class Halo:
             self._swap(own.take(self._sent, axis=0), halo)
 
     def lines(self, tiles: np.ndarray | ByPiece, axis: int, wells: np.ndarray) -> ByPiece:
-        """Collective. For some pieces: each tile between its two neighbours along an axis, which comes last.
+        """Collective. A function from some pieces to their tiles, each joined to its two neighbours along an axis.
 
-        `tiles` is (piece, x, y, z), and may have any number of nodes along the other axes. A function in its place is
-        asked only for the tiles that are needed.
+        That axis comes last in the result. `tiles` is (piece, x, y, z), and may have any number of nodes along the
+        other axes. A function in its place is asked only for the tiles that are needed.
         """
         count, faces = self.links.shape
         tiles_of = tiles if callable(tiles) else tiles.__getitem__
@@ -111,10 +114,14 @@ class Halo:
         MPI.Request.Waitall(requests)
 
     def _plan_exchange(self, library: Library, positions: np.ndarray, cuts: np.ndarray) -> Delivery:
-        """A rank sends each neighbour all pieces of the cells that touch its run of the curve."""
+        """Collective. Sets which tiles go to which ranks, and returns the delivery for them.
+
+        A rank sends each neighbour all pieces of the cells that touch that neighbour's run of the curve.
+        """
         comm = self._comm
         cell_positions = positions[self.starts[:-1]]
-        first, end = np.concatenate([[0], cuts, [2**62]])[comm.rank : comm.rank + 2].tolist()
+        run_edges = np.concatenate([[0], cuts, [_BEYOND_THE_CURVE]])
+        first, end = run_edges[comm.rank : comm.rank + 2].tolist()
         pairs = np.empty((2 * self._grid.dimension * len(cell_positions), 2), np.int64)
         count = library.call("bordering", self._grid.curve.axes, len(cell_positions), cell_positions, first, end, pairs)
         owners = np.searchsorted(cuts, pairs[:count, 1], side="right")

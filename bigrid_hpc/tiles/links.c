@@ -6,6 +6,7 @@ typedef struct {
   int64_t mask, last, is_periodic;
 } Axis;
 
+/* The position of the cell across a face, or WALL. */
 static inline int64_t beyond(const Axis *axes, int64_t position, int face)
 {
   const Axis axis = axes[face / 2];
@@ -26,7 +27,8 @@ int bordering(const Axis *axes, long cells, const int64_t *positions, long first
   return count;
 }
 
-/* Neighbouring cells differ in their last bits, and share a cache line of the table. */
+/* A position's first slot in the hash table, by Fibonacci hashing. The last four bits are added unhashed, so that
+   neighbouring cells share a cache line. */
 static inline uint64_t slot_of(uint64_t position, long bits)
 {
   return ((position >> 4) * 0x9E3779B97F4A7C15u >> (64 - bits)) + (position & 15);

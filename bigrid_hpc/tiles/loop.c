@@ -1,7 +1,7 @@
 /* Passes over tiles that need no physics: the stiffness product, and how far each piece is from a well. */
 #include "tiles.h"
 
-/* result += a(field, φ). forms[0] is the same with φ = field, and forms[1] its part on the resting nodes. */
+/* result += a(field, φ). forms[0] becomes the part of a(field, field) on the tiles' nodes. */
 void apply(const Layout *given, const REAL *given_scales, const Tile *field, Tile *halo, Tile *restrict result, double *forms)
 {
   FLUSH_DENORMALS;
@@ -25,6 +25,7 @@ void apply(const Layout *given, const REAL *given_scales, const Tile *field, Til
   KEEP_DENORMALS;
 }
 
+/* forms[1] becomes the part of a(field, field) on the resting nodes. */
 void form_at_rest(const Layout *layout, const REAL *scales, const Tile *field, const Tile *halo, double *forms)
 {
   forms[1] = -resting_form(layout, field, halo, scales);
@@ -48,7 +49,8 @@ typedef struct {
   double waking; /* unless a neighbour's nodes next to it are further than this */
 } Well;
 
-/* By piece: its range, and the index of the well that it is in, or −1. By open face: its distance over `waking`. */
+/* Sets each piece's range of values, and in `found` the index of the well that it is in, or −1. For each open face,
+   `tails` is the largest distance of the nodes next to it from the well beyond, divided by `waking`. */
 void read_tiles(const Layout *given, const Tile *field, const Tile *halo, long well_count, const Well *wells,
                 double *restrict lows, double *restrict highs, int32_t *restrict found, double *restrict tails)
 {
@@ -77,7 +79,7 @@ void read_tiles(const Layout *given, const Tile *field, const Tile *halo, long w
   }
 }
 
-/* Each new tile is the old one of that index, or flat at the well −1 − index. */
+/* Fills a new band's tiles. Each copies the old tile `source` or, if that is negative, is flat at the well −1 − source. */
 void carry(long count, const int64_t *sources, const Tile *old, const double *wells, Tile *restrict tiles)
 {
   for (long piece = 0; piece < count; piece++)

@@ -55,7 +55,7 @@ class TileLoop(Loop):
         self._forms = np.zeros(2)
 
     def halo_for(self, real: np.dtype, is_field: bool) -> np.ndarray:
-        """(tile, node), with the wells of a field, or with zeros in their place for an increment."""
+        """The buffer for the halo, as (tile, node). Its last tiles hold the wells, or zeros for an increment."""
         if (real, is_field) not in self._halos:
             band = self.space
             halo = band.tiles(aligned_zeros((band.halo.first_well + len(band.wells)) * band.tile_size, real))
@@ -104,7 +104,7 @@ class TileLoop(Loop):
         return self.space.tiles(owned).mean(axis=1)
 
     def assembled(self, mass: float, stiffness: float = 1.0) -> PETSc.Mat:
-        """Only a user's PETSc options ask for this."""
+        """The matrix mass M + stiffness A. Only a user's PETSc options ask for it."""
         band = self.space
         numbers = band.numbering.reshape(-1, *[SIDE] * band.dimension)
         rows = [numbers.ravel()]
@@ -125,6 +125,7 @@ class TileLoop(Loop):
         return (self.node_volume / DIFFERENCE_SCALE / self.space.grid.node_spacings**2).astype(real)
 
     def _product(self, owned: np.ndarray, halo: np.ndarray, result: np.ndarray) -> Callable[[], float]:
+        """A collective function that adds a(owned, φ) to `result`, and returns a(owned, owned) on our tiles."""
         band = self.space
         forms = self._forms
         arguments = self.layout, self._scales(owned.dtype), owned, halo, result, forms

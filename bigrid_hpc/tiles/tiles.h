@@ -30,7 +30,7 @@ typedef struct {
   const int32_t *starts, (*links)[FACES], *wall_faces, *open_faces;
 } Layout;
 
-/* Tails decay into denormal numbers, which are very slow on x86. */
+/* Tails decay into denormal numbers, which are very slow on x86. 0x8040 sets flush-to-zero and denormals-are-zero. */
 #ifdef __SSE2__
 #define FLUSH_DENORMALS const unsigned control = _mm_getcsr(); _mm_setcsr(control | 0x8040)
 #define KEEP_DENORMALS _mm_setcsr(control)
@@ -48,14 +48,16 @@ INLINE int behind(int face, int i, int depth)
   return (i & -stride) * SIDE + (i & (stride - 1)) + (face % 2 ? SIDE - 1 - depth : depth) * stride;
 }
 
+/* The tile across a piece's face, which is among `tiles` or in the halo. */
 INLINE const Tile *across(const Layout *layout, const Tile *tiles, const Tile *halo, long piece, int face)
 {
   const long link = layout->links[piece][face];
   return (const Tile *)((link < layout->pieces ? (uintptr_t)tiles : (uintptr_t)halo - layout->pieces * sizeof(Tile)) + link * sizeof(Tile));
 }
 
-/* A large band is far beyond the caches, and the hardware foresees neither so many streams nor the links.
-   The first vector is also read across faces, of which the high ones lead to tiles not yet visited. */
+/* Prefetches the tiles of a later piece. A large band does not fit the caches, and the hardware's prefetcher follows
+   neither so many streams nor the links. The first of `vectors` is also read across faces, so its tiles across the high
+   faces, which have not been visited yet, are fetched too. */
 INLINE void prefetch_ahead(const Layout *layout, long piece, int count, const Tile *const vectors[count])
 {
   enum { AHEAD = 2048 / sizeof(Tile), LINE = 64, IN_THE_CACHE = (1 << 19) / sizeof(Tile) };
@@ -67,6 +69,7 @@ INLINE void prefetch_ahead(const Layout *layout, long piece, int count, const Ti
   }
 }
 
+/* Puts the mirror image of each tile at a wall into the halo, which gives the wall no flux. */
 static void mirror_walls(const Layout *layout, const Tile *tiles, Tile *halo)
 {
   for (long wall = 0; wall < layout->walls; wall++) {

@@ -26,6 +26,7 @@ static double determinant(double e[DIM][DIM])
 #endif
 }
 
+/* Sets the edges from the cell's first corner, and returns their determinant. */
 static double edges_of(Simplex cell, double edges[DIM][DIM])
 {
   for (int i = 0; i < DIM; i++)
@@ -63,6 +64,7 @@ static enum Position against_reference_cell(Simplex corners)
   return position;
 }
 
+/* Cuts fine ∩ window into simplices, in the fine cell's reference coordinates, and returns their number. */
 static int clip(Simplex fine, Simplex window, Simplex *pieces)
 {
   Simplex unit = {{0}}, seen;

@@ -18,6 +18,7 @@ from ..runtime.native import Library, table
 from .interpolation import locate
 
 _ENTRIES_PER_BATCH = 2_000_000
+_LEAST_BATCH = 100
 #: A gap or an uncovered part below this share of a cell is rounding.
 _ROUNDING = 1e-9
 
@@ -63,7 +64,10 @@ class MixedMass:
         return self._matrix(entries)
 
     def overhang(self) -> PETSc.Mat | None:
-        """The same integrals over what `overlap` left uncovered, continuing the nearest coarse cell's basis."""
+        """The integrals of B over what `overlap` left uncovered, or None if it covered all.
+
+        There, the basis of the nearest coarse cell is continued beyond that cell.
+        """
         exposed = np.flatnonzero(self.covered < 1 - _ROUNDING)
         if not self._comm.allreduce(len(exposed)):
             return None
@@ -80,15 +84,21 @@ class MixedMass:
         return self._matrix(entries)
 
     def _pairs(self, chosen: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        batch = max(
-            100, _ENTRIES_PER_BATCH // (self._block[0] * self._block[1]) // (self._cells.element.dimension - 1) ** 2
-        )
+        """Yields batches of cells whose boxes overlap: indices into `chosen`, and into the nearby coarse cells."""
+        block_size = self._block[0] * self._block[1]
+        crowding = (self._cells.element.dimension - 1) ** 2  # a cell's box meets more others in 3D
+        batch = max(_LEAST_BATCH, _ENTRIES_PER_BATCH // block_size // crowding)
         for index, coarse, near in overlaps_in_batches(self._cells.boxes()[chosen], self._nearby.boxes(), batch):
             yield index, near[coarse]
 
     def _integrate(
         self, fine: np.ndarray, windows: np.ndarray, bases: np.ndarray, columns: np.ndarray
     ) -> tuple[np.ndarray, scipy.sparse.coo_array]:
+        """Integrates over each fine cell's overlap with its window, which is a simplex.
+
+        ψ is the basis of the coarse cell with the vertices `bases` and the unknowns `columns`. Returns the share of
+        each fine cell that its window covers, and the entries of B.
+        """
         fractions = np.empty(len(fine))
         blocks = np.empty((len(fine), *self._block))
         self._library.call("integrate", len(fine), self._cells.vertices[fine], windows, bases, fractions, blocks)
@@ -105,6 +115,8 @@ class MixedMass:
         )
 
     def _matrix(self, entries: list[scipy.sparse.coo_array]) -> PETSc.Mat:
+        """Collective. The sum of all ranks' entries. It empties the list, to free their memory."""
+
         def joined(field: str, dtype: DTypeLike) -> np.ndarray:
             return np.concatenate([np.empty(0, dtype), *(getattr(part, field) for part in entries)], dtype=dtype)
 

@@ -17,7 +17,10 @@ from ..tiles.loop import TileLoop
 
 
 class Embedding(abc.ABC):
-    """The fine space's fixed unknowns get no share of a coarse field. All is collective."""
+    """Transfers between a fine space and one of lower degree on the same cells. All is collective.
+
+    The fine space's fixed unknowns get no share of a coarse field.
+    """
 
     fine: Unknowns
     coarse: Space
@@ -26,7 +29,7 @@ class Embedding(abc.ABC):
 
     @abc.abstractmethod
     def weigh(self, shape: np.ndarray | float) -> None:
-        """From now on, a prolonged field is multiplied by this one."""
+        """From now on, `prolong` multiplies its result by `shape`, which is given at the fine unknowns."""
 
     @abc.abstractmethod
     def prolong(self, coarse: np.ndarray, local: np.ndarray | None = None) -> np.ndarray:
@@ -95,6 +98,7 @@ class TileEmbedding(Embedding):
         return self._elements.nodes
 
     def _summed(self, by_cell: np.ndarray) -> np.ndarray:
+        """Collective. Sums values given as (piece, coarse node) into the owned coarse unknowns."""
         nodes = self.coarse.cell_nodes
         sums = np.bincount(nodes.ravel(), np.broadcast_to(by_cell, nodes.shape).ravel(), self.coarse.local)
         return self.coarse.collect(sums.astype(float, copy=False))
@@ -115,7 +119,7 @@ class ElementEmbedding(Embedding):
             self._shares: np.ndarray = np.full(fine.owned, 0.5, real)
             self._prolong, self._add_restricted = self._along_edges(table)
         else:
-            # Every cell here that has an owned unknown gives it the same value, so each gives its share of that.
+            # Every cell here that has an owned unknown gives it the same value, so their sum is divided by their count.
             self._shares = (1 / loop.cell_counts()[: fine.owned]).astype(real)
             self._prolong, self._add_restricted = self._cell_by_cell(loop, table)
         self._shares[fixed] = 0
@@ -123,6 +127,7 @@ class ElementEmbedding(Embedding):
         self.weigh(1.0)
 
     def _cell_by_cell(self, loop: CellLoop, table: np.ndarray) -> tuple[Callable[..., int], Callable[..., int]]:
+        """The kernels that prolong and add the transpose, for any two degrees."""
         if self.real is np.float32:
             loop.prepare_single_precision()
         given = len(table), in_lanes(self.coarse.cell_nodes + 1) - 1, table, self._scales
@@ -130,13 +135,15 @@ class ElementEmbedding(Embedding):
         return loop.bound("prolong", self.real, *given), loop.bound("add_restricted", self.real, *given, *work)
 
     def _along_edges(self, table: np.ndarray) -> tuple[Callable[..., int], Callable[..., int]]:
-        """From degree 1 to 2 on simplices, a node takes the mean of its edge's ends, and a vertex is both of its own.
+        """The kernels from degree 1 to 2 on simplices, which are several times faster than the cell loop.
 
-        That is several times faster than the cell loop.
+        A node takes the mean of its edge's two ends. A vertex counts as both ends.
         """
         fine = self._loop.space
         is_end = table > 0
-        corners = np.column_stack([is_end.argmax(axis=0), len(table) - 1 - is_end[::-1].argmax(axis=0)])
+        first_end = is_end.argmax(axis=0)
+        last_end = len(table) - 1 - is_end[::-1].argmax(axis=0)
+        corners = np.column_stack([first_end, last_end])
         ends = np.zeros((fine.local, 2), np.int32)
         ends[fine.cell_nodes] = self.coarse.cell_nodes[:, corners]
         macros = {"REAL": "float" if self.real is np.float32 else "double"}
@@ -168,4 +175,5 @@ class ElementEmbedding(Embedding):
 
 @functools.cache
 def _table(coarse: Lagrange, fine: Lagrange, real: type) -> np.ndarray:
+    """The basis of `coarse` at the nodes of `fine`, as (basis function, node)."""
     return np.ascontiguousarray(coarse.values(fine.nodes).T, dtype=real)

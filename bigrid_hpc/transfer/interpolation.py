@@ -1,6 +1,6 @@
 """The matrix that evaluates a distributed field at any rank's points.
 
-It serves as the nested prolongation, and its search for probes and checkpoints.
+The matrix is the prolongation between nested grids. Its search, `locate`, also serves probes and checkpoints.
 """
 
 import dataclasses
@@ -35,7 +35,7 @@ class OutsideMesh(InputError):
 @dataclasses.dataclass
 class Location:
     unknowns: np.ndarray  # of each point's cell
-    reference: np.ndarray
+    reference: np.ndarray  # each point in its cell's reference coordinates
     vertices: np.ndarray | None
 
 
@@ -47,7 +47,10 @@ def locate(
     with_vertices: bool = False,
     must_find: bool = True,
 ) -> Location:
-    """The cell of each point: the one around it, or the nearest within `reach` cell sizes. Else its unknowns are −1."""
+    """Collective. The cell of each point: the one around it, or the nearest within `reach` cell sizes.
+
+    A point without one raises `OutsideMesh` or, if `must_find` is off, gets the unknowns −1.
+    """
     count = len(points)
     vertices = np.empty((count, *cells.vertices.shape[1:])) if with_vertices else None
     found = Location(
@@ -70,7 +73,9 @@ def locate(
                 best = np.lexsort((_nudged_excess(some, cell, points[missing[query]]), query))
             best = best[np.diff(query[best], prepend=-1) > 0]  # the first cell of each point
             is_last_resort = margin == reach and reach > _INSIDE
-            best = best[excess[best] <= (3 * reach if is_last_resort else margin)]
+            # The excess is in reference coordinates, where a distance can be several times that in cell sizes.
+            most_excess = 3 * reach if is_last_resort else margin
+            best = best[excess[best] <= most_excess]
             settled[query[best]] = True
             rows = missing[query[best]]
             found.unknowns[rows] = some.unknowns[cell[best]]
@@ -87,6 +92,7 @@ def locate(
 
 
 def _nudged_excess(cells: Cells, cell: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """How far each point lies outside its cell, in reference coordinates, once `_NUDGE` has moved it."""
     sizes = np.ptp(cells.vertices[cell], axis=1).max(axis=1, keepdims=True, initial=0)
     return cells.geometry.excess(cells.reference_points(cell, points + sizes * _NUDGE[: points.shape[1]]))
 
@@ -94,9 +100,10 @@ def _nudged_excess(cells: Cells, cell: np.ndarray, points: np.ndarray) -> np.nda
 def evaluation_matrix(
     cells: Cells, points: np.ndarray, owned_unknowns: int, comm: MPI.Comm, reach: float = REACH, clamp: bool = False
 ) -> PETSc.Mat:
-    """Rows are this rank's points; `owned_unknowns` is the local size of the vectors that it acts on.
+    """Collective. The matrix from a field on the cells to its values at this rank's points.
 
-    With `clamp`, a point outside takes a value on the cell's boundary, which is safe for a rough field.
+    `owned_unknowns` is the local size of the vectors that it acts on. With `clamp`, a point outside takes a value on
+    the cell's boundary, which is safe for a rough field.
     """
     found = locate(cells, points, comm, reach)
     reference = cells.element.clamped(found.reference) if clamp else found.reference
@@ -108,6 +115,7 @@ def interpolation_matrix(source: Space, target: Space) -> PETSc.Mat:
 
 
 def times(matrix: PETSc.Mat, owned: np.ndarray, transposed: bool = False) -> np.ndarray:
+    """Collective. The product of the matrix, or of its transpose, with a vector of owned values."""
     given, result = matrix.createVecs()
     if transposed:
         given, result = result, given
@@ -121,7 +129,7 @@ def times(matrix: PETSc.Mat, owned: np.ndarray, transposed: bool = False) -> np.
 
 
 def _from_rows(columns: np.ndarray, values: np.ndarray, owned_columns: int, comm: MPI.Comm) -> PETSc.Mat:
-    """Zeros are dropped: between nested grids they would be half of the entries."""
+    """A matrix from each row's columns and values. Zeros are dropped: between nested grids they would be half."""
     kept = values != 0
     starts = np.concatenate([[0], np.cumsum(kept.sum(axis=1))]).astype(PETSc.IntType)
     sizes = ((len(columns), None), (owned_columns, None))

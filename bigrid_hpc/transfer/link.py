@@ -27,12 +27,15 @@ _ENTRIES_AT_ONCE = 1 << 21
 #: For cells by their global numbers, and a field on each: the value that the field has there if it is not active.
 RestingValues = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-#: Of the domain's size. Two meshes of one curved domain may have walls this far apart.
+#: Two meshes of one curved domain may have walls this share of its size apart.
 _GAP_SHARE = 0.01
 
 
 class GridLink:
-    """What is worked out once for two whole grids. Unless `nested` says, it finds out. Building it is collective."""
+    """The prolongation and restriction between two whole grids, which are worked out once.
+
+    If `nested` is None, it tests whether the grids are nested. Building it is collective.
+    """
 
     def __init__(self, coarse: Grid, fine: Grid, nested: bool | None) -> None:
         self.coarse = coarse
@@ -62,13 +65,13 @@ class GridLink:
         self.restriction, self.hosts = _evaluation(fine, coarse, reach)
 
     def cells_under(self, cells: np.ndarray) -> np.ndarray:
-        """Collective. A fine cell for each of any coarse ones, by their global numbers."""
+        """Collective. For each of any coarse cells, the fine cell around its first node. Numbers are global."""
         nodes = self.coarse.ask(cells, lambda own: self.coarse.nodes(own, [0]))[:, 0]
         return Fetch(nodes, self.restriction.starts, self.fine.comm)(self.hosts)
 
 
 class BandTransfer:
-    """Between a fine band and the coarse cells around its pieces, which make `coarse`. All is collective."""
+    """The transfers between a fine band and `coarse`, the band of coarse cells around it. All is collective."""
 
     def __init__(self, link: GridLink, fine: Band, resting_values: RestingValues) -> None:
         self.coarse = coarse = _band_around(link, fine)
@@ -91,21 +94,24 @@ class BandTransfer:
 
     @phase("transfer")
     def restrict(self, fine: np.ndarray) -> np.ndarray:
-        """For what is zero on resting cells, such as an increment."""
+        """The values at the coarse nodes of a field that is zero on resting cells, such as an increment."""
         return self._restriction.times(fine)
 
     def restrict_field(self, fine: np.ndarray) -> np.ndarray:
+        """The values at the coarse nodes of a field that is in its wells on resting cells."""
         return self.restrict(fine) + self._resting_part
 
 
 def _band_around(link: GridLink, fine: Band) -> ElementBand:
+    """Collective. The coarse band that has each fine piece's field on the cell around that piece's centre."""
     coarse = link.coarse
     count = fine.field_count
     if fine.is_whole:
         return ElementBand.whole(coarse)
     keys = distinct(link.fine.ask(fine.cell_numbers, link.parents.take) * count + fine.fields)[0]
     keys = Delivery.by_range(keys, coarse.starts * count, coarse.comm).send(keys)
-    return ElementBand.dealt_out(coarse, *np.divmod(distinct(keys - coarse.first * count)[0], count), count)
+    cells, fields = np.divmod(distinct(keys - coarse.first * count)[0], count)
+    return ElementBand.dealt_out(coarse, cells, fields, count)
 
 
 def _is_nested(coarse: Grid, fine: Grid) -> bool:
@@ -163,6 +169,7 @@ def _evaluation(source: Grid, target: Grid, reach: float) -> tuple[NodeMatrix, n
 
 
 def _cellwise_projection(coarse: Grid, fine: Grid) -> tuple[scipy.sparse.csr_array, Overlap]:
+    """Collective. This rank's rows of the prolongation between grids that are not nested, and their overlap."""
     from .clipping import MixedMass
 
     def cells_and_sizes(grid: Grid) -> tuple[Cells, tuple[int, int]]:

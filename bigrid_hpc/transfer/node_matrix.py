@@ -17,6 +17,7 @@ class NodeMatrix:
         self.starts = run_starts(rows.shape[0], comm)
 
     def rows_at(self, nodes: np.ndarray) -> scipy.sparse.csr_array:
+        """The rows of any nodes, in the order given, fetched from the ranks that keep them."""
         comm = self._comm
         if comm.size == 1:
             return self._rows[nodes]

@@ -12,8 +12,9 @@ from ..grids.grid import Grid
 from ..grids.space import Space
 from .interpolation import OutsideMesh
 
-#: The share of the domain by which two meshes may always differ, and by which even very coarse ones may not.
+#: Two meshes may always differ by this share of the domain.
 _ALWAYS_ALLOWED = 0.03
+#: Even very coarse ones may not differ by more than this share.
 _MOST_ALLOWED = 0.2
 
 
@@ -33,7 +34,7 @@ class Overlap:
     coarse: float
 
     def check(self, spacing: float, dimension: int) -> None:
-        """Polygons in one smooth curve differ by O(H²); anything more is another domain."""
+        """Refuses meshes that share too little. Polygons in one smooth curve differ by only O(spacing²)."""
         largest = max(self.fine, self.coarse)
         relative_spacing = spacing / largest ** (1 / dimension)
         allowed = np.clip(1.5 * (dimension - 1) * relative_spacing**2, _ALWAYS_ALLOWED, _MOST_ALLOWED)
@@ -42,7 +43,7 @@ class Overlap:
 
     @contextlib.contextmanager
     def explaining(self) -> Iterator[None]:
-        """A point of one mesh that lies far outside the other also means another domain."""
+        """Reports a point of one mesh that lies far outside the other as meshes of different domains."""
         try:
             yield
         except OutsideMesh:

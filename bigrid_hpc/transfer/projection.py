@@ -20,7 +20,7 @@ TIGHT = 1e-13
 
 
 class MassSolver:
-    """CG with Jacobi, whose iteration count on a mass matrix does not depend on the mesh size."""
+    """Solves with the mass matrix, by CG with Jacobi, whose iteration count does not depend on the mesh size."""
 
     def __init__(self, loop: CellLoop) -> None:
         self._space = space = loop.space
@@ -74,7 +74,10 @@ class Nested:
 
 
 class NonNested:
-    """M_h ũ = B u_H, and M_H u_H = Bᵀ u, mended at a curved wall so that constants stay constant."""
+    """Prolongs by solving M_h ũ = B u_H, and restricts by solving M_H u_H = Bᵀ u.
+
+    At a curved wall, where one mesh overhangs the other, the loads are completed so that constants stay constant.
+    """
 
     def __init__(self, coarse: CellLoop, fine: CellLoop) -> None:
         from .clipping import MixedMass
@@ -127,11 +130,14 @@ class NonNested:
 
     @staticmethod
     def _mean(field: np.ndarray, loop: CellLoop) -> float:
-        """The mean is taken out before the solve and added after it, so a constant is exact at any tolerance."""
+        """The mean of the nodal values. It bypasses the solve, so that a constant is exact at any tolerance."""
         return loop.comm.allreduce(float(field.sum())) / loop.space.size
 
     def _lumped_overhang(self, covered: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
-        """Where ψ_j reaches beyond the fine mesh, u counts with its value at ψ_j's node."""
+        """A function from u to the coarse load beyond the fine mesh, or None if no ψ_j reaches there.
+
+        `covered` is ∫ ψ_j over the overlap. Over the rest of ψ_j, u counts with its value at ψ_j's node.
+        """
         coarse = self.coarse.space
         fine = self.fine.space
         missing = self.coarse.mass_product(np.ones(coarse.owned)) - covered
@@ -148,7 +154,10 @@ Transfer = Nested | NonNested
 
 
 def transfer_between(coarse: CellLoop, fine: CellLoop, nested: bool | None = None) -> Transfer:
-    """Unless `nested` says, the grids are nested if interpolation keeps the L² norm of a rough field."""
+    """The transfer for two grids.
+
+    If `nested` is None, they count as nested if interpolation keeps the L² norm of a random field.
+    """
     if nested is not None:
         return Nested(coarse, fine) if nested else NonNested(coarse, fine)
     try:

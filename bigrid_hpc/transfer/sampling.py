@@ -12,7 +12,7 @@ from .interpolation import locate
 
 
 def contains(grid: Grid, points: np.ndarray, reach: float = 1e-9) -> np.ndarray:
-    """Collective. All ranks give the same points. `reach` is in cell sizes."""
+    """Collective. Whether each point is within `reach` cell sizes of the mesh. All ranks give the same points."""
     if abs(grid.volume / np.ptp(grid.bounds, axis=0).prod() - 1) < 1e-9:  # the mesh fills its box
         slack = reach * (grid.volume / grid.cell_count) ** (1 / grid.dimension)
         return ((points >= grid.bounds[0] - slack) & (points <= grid.bounds[1] + slack)).all(axis=1)
@@ -45,7 +45,8 @@ class Probes:
         self._cells = cells
         self._weights = grid.element.values(reference)
         if isinstance(grid, Lattice):
-            self._cells, self._weights = map(np.concatenate, zip(*map(grid.interpolation, points), strict=True))
+            stencils = [grid.interpolation(point) for point in points]
+            self._cells, self._weights = map(np.concatenate, zip(*stencils, strict=True))
             self._probes = np.repeat(self._probes, len(self._cells) // len(points))
 
     def __call__(self, band: Band, u: np.ndarray) -> np.ndarray:
