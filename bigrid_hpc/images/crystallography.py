@@ -22,7 +22,9 @@ _OTHER_NAMES = {
 }
 #: In the order of the International Tables.
 LAUE_GROUPS = tuple(_OTHER_NAMES)
-_FULL_TURN = 2 * math.pi + 1e-2  # in radians, as rounded in a file
+#: In radians: how far a file's rounding may move an angle.
+_ROUNDING = 1e-2
+_FULL_TURN = 2 * math.pi + _ROUNDING
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,8 +43,8 @@ def laue_group(name: str) -> str | None:
 
 
 def are_measured(angles: np.ndarray) -> np.ndarray:
-    """By row. EDAX marks a point that it could not index by angles of 4π, and other programs pass them on."""
-    return np.isfinite(angles).all(axis=1) & ~(np.abs(angles - 4 * math.pi) < 1e-2).all(axis=1)
+    """Whether each row is an orientation. EDAX marks unindexed points by angles of 4π, which others pass on."""
+    return np.isfinite(angles).all(axis=1) & ~(np.abs(angles - 4 * math.pi) < _ROUNDING).all(axis=1)
 
 
 def from_radians(angles: np.ndarray) -> tuple[np.ndarray, list[str]]:
@@ -53,9 +55,11 @@ def from_radians(angles: np.ndarray) -> tuple[np.ndarray, list[str]]:
 
 
 def from_degrees(angles: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    """The same from a format that has degrees. Small whole numbers are how people type degrees."""
+    """Degrees from a format that has degrees, and a note if this file seems to have radians.
+
+    Small angles that are all multiples of a half stay degrees, since that is how people type them.
+    """
     if np.abs(angles).max(initial=0) > _FULL_TURN or np.array_equal(2 * angles, np.rint(2 * angles)):
         return angles, []
-    return np.degrees(angles), [
-        "no Euler angle is over 2π, so they are read as radians, though the format has degrees."
-    ]
+    note = "no Euler angle is over 2π, so they are read as radians, though the format has degrees."
+    return np.degrees(angles), [note]

@@ -16,35 +16,43 @@ if TYPE_CHECKING:
 _LAUE_GROUPS = dict(enumerate(("6/mmm", "m-3m", "6/m", "m-3", "-1", "2/m", "mmm", "4/m", "4/mmm", "-3", "-3m")))
 #: The labels that number the rows of the features' data. Others, such as ParentIds, do not.
 _FEATURE_LABELS = ("featureids", "grainids")
-#: By preference, with the numbers in a row.
+#: The arrays of the features' orientations, the preferred one first, with how many numbers make an orientation.
 _FEATURE_ORIENTATIONS = {"AvgEulerAngles": 3, "EulerAngles": 3, "AvgQuats": 4}
 
 
 def with_orientations(image: Image, labels: "h5py.Dataset", flat: np.ndarray) -> Image:
-    """The features' averages, or else the cells' Euler angles, if there are any. `flat` has the labels as stored."""
+    """The image with the features' mean orientations, or else the cells' Euler angles, if the file has either.
+
+    `flat` has the labels in their stored order.
+    """
     if flat.dtype.kind not in "iu":
         return image
     stored = _of_features(labels, int(flat.max()))
     if stored is not None:
-        rows, grains = stored[1:], np.arange(1, len(stored))  # row 0 stands for no feature
-    elif getattr(stored := labels.parent.get("EulerAngles"), "shape", None) == (*labels.shape[:3], 3):
+        rows = stored[1:]  # row 0 stands for no feature
+        grains = np.arange(1, len(stored))
+    else:
+        stored = labels.parent.get("EulerAngles")
+        if getattr(stored, "shape", None) != (*labels.shape[:3], 3):
+            return image
         rows = stored[()].reshape(-1, 3)
         grains = flat
-    else:
-        return image
     column = stored.parent.get("Phases")
     if getattr(column, "size", None) == stored.size // stored.shape[-1]:
         phases = column[()].ravel()[-len(rows) :]
     else:
         phases = _phases_of_cells(labels, flat, grains)
-    is_measured = (phases > 0) & (are_measured(rows) if rows.shape[1] == 3 else np.linalg.norm(rows, axis=1) > 0.5)
+    are_angles = rows.shape[1] == 3  # or else quaternions, whose norm is 1 if they are set
+    is_set = are_measured(rows) if are_angles else np.linalg.norm(rows, axis=1) > 0.5
+    is_measured = (phases > 0) & is_set
     rows = rows[is_measured].astype(float)
-    angles, notes = from_radians(rows) if rows.shape[1] == 3 else (_from_quaternions(rows), [])
+    angles, notes = from_radians(rows) if are_angles else (_from_quaternions(rows), [])
     orientations = Orientations(angles, phases[is_measured], _laue_groups(labels), grains[is_measured])
     return dataclasses.replace(image, orientations=orientations, notes=notes)
 
 
 def _of_features(labels: "h5py.Dataset", highest: int) -> "h5py.Dataset | None":
+    """The array with an orientation for each feature up to the `highest`, if the file has one."""
     if labels.name.rpartition("/")[2].lower() not in _FEATURE_LABELS:
         return None
     for name, width in _FEATURE_ORIENTATIONS.items():
@@ -55,7 +63,7 @@ def _of_features(labels: "h5py.Dataset", highest: int) -> "h5py.Dataset | None":
 
 
 def _phases_of_cells(labels: "h5py.Dataset", flat: np.ndarray, grains: np.ndarray) -> np.ndarray:
-    """For these grains, where their own group has no phases. Without any, all are of phase 1."""
+    """The phases of these grains from their cells, for orientations that have none beside them. By default, 1."""
     column = labels.parent.get("Phases")
     if getattr(column, "size", None) != len(flat):
         return np.ones(len(grains), np.int64)
@@ -77,7 +85,7 @@ def _beside(labels: "h5py.Dataset", name: str) -> "list[h5py.Dataset]":
 
 
 def _from_quaternions(rows: np.ndarray) -> np.ndarray:
-    """DREAM.3D's are (x, y, z, w), and turn the sample's axes into the crystal's."""
+    """Bunge's angles in degrees. DREAM.3D's quaternions are (x, y, z, w), from the sample's axes to the crystal's."""
     from scipy.spatial.transform import Rotation  # SciPy is slow to import
 
     if not len(rows):

@@ -11,6 +11,7 @@ from .crystallography import Orientations, are_measured, from_radians, laue_grou
 from .image import Image, Placement
 from .point_tables import Header, is_uncommented, off_the_grid, only_indexed, point_numbers, steps_along
 
+#: Columns, from 0. The Euler angles are in the first three.
 _X, _Y, _QUALITY, _CONFIDENCE, _PHASE = range(3, 8)
 
 
@@ -42,7 +43,7 @@ def read(path: Path, array: str | None) -> Image:
     table = header.points(grid.point_count, least_columns=_PHASE + 1)
     phases = _phases(table[:, _PHASE].astype(np.int64), list(groups))
     is_indexed = are_measured(table[:, :3]) & (table[:, _CONFIDENCE] >= 0) & (phases >= 0)
-    if table[:, _CONFIDENCE].any():  # scans that were converted from other formats have only zeros at such points
+    if table[:, _CONFIDENCE].any():  # scans that were converted from other formats have only zeros at unindexed points
         is_indexed &= table[:, [0, 1, 2, _QUALITY, _CONFIDENCE]].any(axis=1)
     angles, notes = from_radians(table[is_indexed, :3])
     pixels = only_indexed(_pixels(table, grid), is_indexed)[:, ::-1]  # the file's y runs down the screen
@@ -62,11 +63,13 @@ def _grid(header: Header) -> _Grid:
     is_hexagonal = (header.word("GRID") or "").lower().startswith("hex")
     odd = int(header.number("NCOLS_ODD"))
     even = int(header.number("NCOLS_EVEN")) if is_hexagonal else odd
-    return _Grid(is_hexagonal, odd, even, int(header.number("NROWS")), (header.number("XSTEP"), header.number("YSTEP")))
+    rows = int(header.number("NROWS"))
+    steps = header.number("XSTEP"), header.number("YSTEP")
+    return _Grid(is_hexagonal, odd, even, rows, steps)
 
 
 def _laue_groups(header: Header) -> dict[int, str | None]:
-    """Phases that have no line with their number count from 1."""
+    """Each phase's Laue group. Phases that have no line with their number count from 1."""
     groups: dict[int, str | None] = {}
     phase = None
     for line in header.lines:
@@ -80,7 +83,7 @@ def _laue_groups(header: Header) -> dict[int, str | None]:
 
 
 def _phases(column: np.ndarray, declared: list[int]) -> np.ndarray:
-    """By the header's numbers, and negative for none. In a scan of one phase, EDAX writes 0 for phase 1."""
+    """Each point's phase as the header numbers it, or negative for none. With one phase, EDAX writes 0 for phase 1."""
     if not declared:
         return column
     found = np.unique(column[column >= 0])
@@ -93,9 +96,9 @@ def _phases(column: np.ndarray, declared: list[int]) -> np.ndarray:
 
 def _pixels(table: np.ndarray, grid: _Grid) -> np.ndarray:
     """[x, y]: each pixel's point, from 1."""
-    (width, height) = grid.placement.shape
+    width, height = grid.placement.shape
     sides = grid.placement.spacing or ()
-    places = width - grid.is_hexagonal
+    places = width - 1 if grid.is_hexagonal else width
     columns = steps_along(table[:, _X], places, sides[0])
     rows = steps_along(table[:, _Y], height, sides[1])
     pixels = point_numbers((columns, rows), (width, height))

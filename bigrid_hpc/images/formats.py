@@ -60,7 +60,7 @@ def is_raw_scan(path: Path) -> bool:
 
 
 def may_have_orientations(path: Path) -> bool:
-    """By the ending alone, for estimates."""
+    """Whether files with this ending usually have orientations. It opens no file, and is for estimates."""
     found = _format(path, None)
     return found.is_raw_scan or found.has_orientations
 

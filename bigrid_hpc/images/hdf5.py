@@ -41,6 +41,7 @@ def _dataset(file: "h5py.File", array: str | None) -> "h5py.Dataset":
 
 
 def _is_on_a_grid(item: "h5py.HLObject") -> bool:
+    """Whether this is an array with one number for each pixel of a 2D or 3D grid."""
     shape: tuple[int, ...] = getattr(item, "shape", None) or ()
     if "ComponentDimensions" in item.attrs or len(shape) == 4:
         return len(shape) in (3, 4) and shape[-1] == 1
@@ -48,16 +49,18 @@ def _is_on_a_grid(item: "h5py.HLObject") -> bool:
 
 
 def _has_x_first(dataset: "h5py.Dataset") -> bool:
-    """As in pymicro's images, unless they say that they are transposed."""
+    """Whether the array is [x, y, z], as pymicro's images are unless they say that they are transposed."""
     stated = dataset.parent.attrs.get("dimension")
     return np.array_equal(stated, dataset.shape) and "transpose_indices" not in dataset.attrs
 
 
 def _shape(dataset: "h5py.Dataset") -> tuple[int, ...]:
-    """Along x, y and z."""
+    """The number of voxels along x, y and z."""
     has_components = dataset.ndim == 4 or "ComponentDimensions" in dataset.attrs
     shape = dataset.shape[:-1] if has_components else dataset.shape
-    return (*(shape if _has_x_first(dataset) else shape[::-1]), 1)[:3]
+    if not _has_x_first(dataset):
+        shape = shape[::-1]
+    return (*shape, 1)[:3]
 
 
 def _voxels(dataset: "h5py.Dataset") -> Voxels | None:
@@ -73,7 +76,10 @@ def _voxels(dataset: "h5py.Dataset") -> Voxels | None:
 
 
 def _stated(dataset: "h5py.Dataset", key: str) -> list[float]:
-    """The nearest above the array: an attribute, or a member of a group or of DREAM.3D's geometry in it."""
+    """The numbers called `key` on the array or in the nearest group above it that has any. Empty if none has.
+
+    They may be an attribute, a member of the group, or a member of DREAM.3D's geometry in that group.
+    """
     holder = dataset
     while True:
         members = [] if holder is dataset else [*holder.items(), *holder.get("_SIMPL_GEOMETRY", {}).items()]

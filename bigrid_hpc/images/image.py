@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import InputError, suggestion
 from .crystallography import Orientations
 
-#: In lower case. The first that a file has is taken.
+#: The usual names of an array of labels, in lower case. The first that a file has is taken.
 LABEL_ARRAYS = ("featureids", "grainids", "grain", "labels", "material", "materialid")
 
 
@@ -25,7 +25,7 @@ class Placement:
 class Image:
     values: np.ndarray  # [x, y, z], each index rising along its axis, in the file's own type
     is_coloured: bool = False  # then they have a last axis of red, green and blue
-    white: float | None = None  # of a picture, as opposed to an array of numbers
+    white: float | None = None  # the value of full brightness in a picture; None for an array of numbers
     palette: np.ndarray | None = None  # (value, channel), from 0 to `white`
     proportions: Sequence[float] | None = None  # of a pixel's sides, if the file states them
     is_transparent: np.ndarray | None = None  # for each pixel, or for each colour of a palette; those are black
@@ -39,7 +39,7 @@ class Image:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.values.shape[: self.values.ndim - self.is_coloured]
+        return self.values.shape[:-1] if self.is_coloured else self.values.shape
 
 
 def cut_short() -> InputError:
@@ -47,12 +47,15 @@ def cut_short() -> InputError:
 
 
 def without_flat_z(shape: Sequence[int]) -> tuple[int, ...]:
-    """One layer of voxels is a 2D image."""
+    """The shape without a z of length 1, since one layer of voxels is a 2D image."""
     return tuple(shape[:2] if len(shape) == 3 and shape[2] == 1 else shape)
 
 
 def chosen_array(names: Sequence[str], wanted: str | None) -> str:
-    """The one that the case names, or else the first of `LABEL_ARRAYS`, or else the only one. Names may be paths."""
+    """The name of the array to read: the `wanted` one, or else the first of `LABEL_ARRAYS`, or else the only one.
+
+    Names may be paths, which match by their last parts and in any letter case. An exact match is preferred.
+    """
     if not names:
         raise InputError("has no array with one number a pixel. Save the labels or the field in it.")
     for candidate in [wanted] if wanted else LABEL_ARRAYS:

@@ -10,6 +10,7 @@ from .crystallography import Orientations, are_measured, from_radians, laue_grou
 from .image import Image, Placement
 from .point_tables import Header, is_uncommented, off_the_grid, point_numbers
 
+#: Columns, from 0. The Euler angles are in the first three.
 _POSITION, _GRAIN, _SYMMETRY = 3, 6, 8
 #: In steps. Some files give a voxel's low corner, which rounding may put just outside it.
 _ROUNDING = 0.01

@@ -12,7 +12,7 @@ from .image import Image, Placement, cut_short
 from .neper_descriptors import Descriptor
 from .rectilinear import Voxels, even_edges
 
-#: By a block's encoding.
+#: The type of binary values, by a block's encoding.
 _LABEL_TYPES = {
     "binary8": "u1",
     "binary16": "<u2",
@@ -20,7 +20,8 @@ _LABEL_TYPES = {
     "binary32": "<u4",
     "binary32_big": ">u4",
 }
-_ANGLE_TYPES, _FLAG_TYPES = {"binary": "<f8"}, {"binary": "u1"}
+_ANGLE_TYPES = {"binary": "<f8"}
+_FLAG_TYPES = {"binary": "u1"}
 #: In bytes: more than the fields before the cells take.
 _HEAD = 4096
 _WORD = re.compile(rb"\s*(\S+)[ \t\r]*\n?")
@@ -36,20 +37,21 @@ def read(path: Path, array: str | None) -> Image:
         raise cut_short()
     shape, voxels = _voxels(fields)
     version, *encoding = fields["format"]  # format 2.0 states one encoding for all blocks
+    is_before_4_10 = version in ("2.0", "2.1")  # the formats of those releases of Neper
     blocks = _Blocks(content, len(head), path.parent, encoding[0] if encoding else None)
     blocks.enter("**data")
     cells = blocks.numbers(int(np.prod(shape)), _LABEL_TYPES, np.int64)
     numbers = _cell_numbers(fields, cells)
     labels = cells if numbers is None else np.append(0, numbers).astype(np.min_scalar_type(numbers.max()))[cells]
     if "ori" in fields:
-        descriptor = Descriptor(fields["ori"][0], version in ("2.0", "2.1"))
+        descriptor = Descriptor(fields["ori"][0], is_before_4_10)
         rows = np.array(fields["ori"][1:], dtype=float)
         grains = np.arange(1, int(fields["cell"][0]) + 1) if numbers is None else numbers
         if len(rows) != len(grains) * descriptor.width:
             raise InputError(f"lacks {descriptor.width} numbers for each cell under *ori. Write it again with Neper.")
         rows = rows.reshape(-1, descriptor.width)
     elif blocks.enter("**oridata"):
-        descriptor = Descriptor(blocks.word(), version in ("2.0", "2.1"))
+        descriptor = Descriptor(blocks.word(), is_before_4_10)
         rows = blocks.numbers(len(labels) * descriptor.width, _ANGLE_TYPES, np.float64).reshape(len(labels), -1)
         is_defined = labels > 0
         if blocks.enter("**oridef"):
@@ -65,11 +67,13 @@ def read(path: Path, array: str | None) -> Image:
 
 def place(path: Path, array: str | None) -> Placement:
     with path.open("rb") as stream:
-        return _voxels(_fields(stream.read(_HEAD).partition(b"**data")[0]))[1].placement
+        head = stream.read(_HEAD).partition(b"**data")[0]
+    _, voxels = _voxels(_fields(head))
+    return voxels.placement
 
 
 def _fields(head: bytes) -> dict[str, list[str]]:
-    """By name, the words of each."""
+    """The words of each field, by its name."""
     parts = [part.split() for part in re.split(r"\*+", head.decode("latin-1"))]
     fields = {words[0]: words[1:] for words in parts if words}
     if "tesr" not in fields:
@@ -92,7 +96,7 @@ def _voxels(fields: dict[str, list[str]]) -> tuple[list[int], Voxels]:
 
 
 def _cell_numbers(fields: dict[str, list[str]], cells: np.ndarray) -> np.ndarray | None:
-    """With *id, the voxels count the cells from 1, and that field has the numbers which users know."""
+    """The numbers by which users know the cells, from *id, or None without it. Voxels count the cells from 1."""
     if "id" not in fields:
         return None
     numbers = np.array(fields["id"], dtype=np.int64)
@@ -111,8 +115,12 @@ class _Blocks:
         self._encoding = encoding
 
     def enter(self, field: str) -> bool:
+        """Moves past the name of this field if it comes next, and returns whether it did."""
         found = _WORD.match(self._content, self._at)
-        return bool(found and found[1] == field.encode() and self.word())
+        if not found or found[1] != field.encode():
+            return False
+        self._at = found.end()
+        return True
 
     def word(self) -> str:
         if not (found := _WORD.match(self._content, self._at)):
@@ -138,7 +146,7 @@ class _Blocks:
         return values
 
     def _data(self, length: int | None) -> bytes:
-        """Text has no length of its own, and goes on to the next field."""
+        """The next block's bytes, from here or from its *file. Text has no `length`, and goes on to the next field."""
         if _FILE.match(self._content, self._at):
             self.word()
             if not (path := self._folder / self.word()).is_file():

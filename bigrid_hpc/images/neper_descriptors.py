@@ -6,7 +6,7 @@ import numpy as np
 
 from ..errors import InputError
 
-#: The numbers in a row.
+#: By descriptor, how many numbers make one orientation.
 _WIDTHS = {
     "rodrigues": 3,
     "euler-bunge": 3,
@@ -20,7 +20,7 @@ _SHORT_NAMES = dict(zip(("R", "e", "ek", "er", "g", "rtheta", "q"), _WIDTHS, str
 
 
 class Descriptor:
-    """From a word such as rodrigues:passive.
+    """One way to write an orientation, named by a word such as rodrigues:passive.
 
     Neper before 4.10 called Bunge's sense of rotation active, and later ones call it passive.
     """
@@ -34,7 +34,7 @@ class Descriptor:
         self._is_inverse = convention == ("passive" if is_before_4_10 else "active")
 
     def euler_angles(self, rows: np.ndarray) -> np.ndarray:
-        """Bunge's, in degrees."""
+        """Bunge's Euler angles in degrees, for rows that are written in this way."""
         from scipy.spatial.transform import Rotation  # SciPy is slow to import
 
         if not np.isfinite(rows).all():

@@ -8,10 +8,12 @@ from .image import Image
 
 
 def as_labels(image: Image, zero_is_grain: bool | None) -> tuple[Image, int]:
-    """An image in which 0 has no label, and by how much its values exceed the grains' numbers."""
+    """The image with 0 for the pixels of no grain, and by how much its other values exceed the grains' numbers."""
     if image.palette is not None:
         return _by_colour(image, image.palette, zero_is_grain)
-    if not (image.counts_from_zero if zero_is_grain is None else zero_is_grain):
+    if zero_is_grain is None:
+        zero_is_grain = image.counts_from_zero
+    if not zero_is_grain:
         return image, 0
     values = image.values
     if values.dtype.kind == "f":
@@ -24,11 +26,15 @@ def as_labels(image: Image, zero_is_grain: bool | None) -> tuple[Image, int]:
 
 
 def _type_above(values: np.ndarray) -> np.dtype:
+    """The smallest integer type that holds one more than the highest value."""
     return np.min_scalar_type(max(int(values.max()), 0) + 1)
 
 
 def _by_colour(image: Image, palette: np.ndarray, zero_is_grain: bool | None) -> tuple[Image, int]:
-    """A colour's number is the lowest index that shows it. Black has no label, and index 0 is like any other."""
+    """The labels of an image with a palette, and their shift. A colour's number is the lowest index that shows it.
+
+    By default, black has no label, and index 0 is like any other.
+    """
     is_grain = np.zeros(len(palette), dtype=bool)
     for layer in image.values.T:
         is_grain[layer] = True

@@ -24,7 +24,7 @@ def read(path: Path, array: str | None) -> Image:
 
 
 def _has_channels(values: np.ndarray) -> bool:
-    """A 3D image that is three or four columns wide has mostly the same labels in each."""
+    """Whether the last axis looks like colours. A 3D image of three or four columns has mostly equal labels in them."""
     if values.ndim != 3 or values.shape[2] not in (3, 4) or min(values.shape[:2]) <= 4 or values.dtype != np.uint8:
         return False
     return bool(np.mean(values[..., 1:] != values[..., :-1]) > 0.5)
@@ -38,4 +38,5 @@ def place(path: Path, array: str | None) -> Placement:
         with archive.open(f"{name}.npy") as stream:
             is_first_version = np.lib.format.read_magic(stream) == (1, 0)
             header = np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
-            return Placement(without_flat_z(header(stream)[0][::-1]))
+            shape = header(stream)[0]
+            return Placement(without_flat_z(shape[::-1]))

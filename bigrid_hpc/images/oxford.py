@@ -52,12 +52,13 @@ def _placement(header: Header) -> Placement:
 
 
 def _laue_groups(header: Header) -> dict[int, str | None]:
-    """A phase's line has its lengths, its angles, its name, and the number of its Laue group."""
+    """Each phase's Laue group. A phase's line has its lengths, its angles, its name, and the number of that group."""
     count = int(header.number("Phases"))
     first = 1 + next(place for place, line in enumerate(header.lines) if line.strip().lower().startswith("phases"))
     by_number = {str(number): group for number, group in enumerate(LAUE_GROUPS, 1)}
     lines = header.lines[first : first + count]
-    return {phase: by_number.get("".join(line.split("\t")[3:4]).strip()) for phase, line in enumerate(lines, 1)}
+    numbers = ["".join(line.split("\t")[3:4]).strip() for line in lines]  # empty if the line is too short
+    return {phase: by_number.get(number) for phase, number in enumerate(numbers, 1)}
 
 
 def _headings(header: Header) -> list[str]:

@@ -15,7 +15,7 @@ from .screen import by_axis, from_channels, upright
 if TYPE_CHECKING:
     import PIL.Image
 
-_ORIENTATION = 274
+_ORIENTATION = 274  # the number of Exif's tag
 #: By PNG's colour type: Pillow's mode, and the raw modes that together keep both bytes of each 16-bit channel.
 _DEEP_MODES = {2: ("RGB", "RGB;16B", "RGB;16L"), 4: ("RGBA", "RGBA"), 6: ("RGBA", "RGBA;16B", "RGBA;16L")}
 
@@ -25,6 +25,7 @@ def read(path: Path, array: str | None) -> Image:
 
     with PIL.Image.open(path) as picture:
         orientation = _orientation(picture)
+        # A whole GIF ends with an empty block and a semicolon.
         if picture.format == "GIF" and not path.read_bytes().rstrip(b"\0").endswith(b"\0;"):
             raise cut_short()
         if getattr(picture, "is_animated", False):
@@ -50,7 +51,10 @@ def place(path: Path, array: str | None) -> Placement:
 
 
 def _orientation(picture: "PIL.Image.Image") -> int:
-    """Before the pixels are loaded: `getexif` would decode them to look behind them."""
+    """Exif's Orientation, if it comes before the pixels. Call this before they are loaded.
+
+    Without the check of `info`, `getexif` would decode the pixels to look behind them.
+    """
     return int(picture.getexif().get(_ORIENTATION, 1)) if "exif" in picture.info else 1
 
 
@@ -70,6 +74,7 @@ def _indexed(picture: "PIL.Image.Image", orientation: int) -> Image:
 
 
 def _direct(pixels: np.ndarray, transparent_colour: int | tuple[int, ...] | None, orientation: int) -> Image:
+    """An image from pixels that hold their own colours, as opposed to a palette's indices."""
     white = {"b": 1.0, "u": float(256**pixels.dtype.itemsize - 1)}.get(pixels.dtype.kind)
     if transparent_colour is not None and pixels.shape[-1] in (1, 3):
         pixels = np.dstack([pixels, (pixels != transparent_colour).any(axis=-1)])
@@ -77,7 +82,7 @@ def _direct(pixels: np.ndarray, transparent_colour: int | tuple[int, ...] | None
 
 
 def _deep_png(path: Path) -> np.ndarray | None:
-    """[row, column, channel], if there are several channels of 16 bits, of which Pillow keeps the high bytes alone."""
+    """[row, column, channel] of a PNG with several 16-bit channels, or else None. Pillow would drop the low bytes."""
     import PIL.Image
 
     chunks = list(_chunks(path.read_bytes()))
@@ -91,13 +96,14 @@ def _deep_png(path: Path) -> np.ndarray | None:
 
 
 def _chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:
-    """A PNG's, as kind and content. Pillow does not miss those after the pixels."""
-    at = 8
+    """A PNG's chunks, as kind and content. Refuses a file cut after its pixels, which Pillow would not notice."""
+    at = 8  # past the signature
     kind = b""
     while kind != b"IEND":
         length = int.from_bytes(data[at : at + 4], "big")
         kind = data[at + 4 : at + 8]
-        if at + 12 + length > len(data):
+        start = at + 8
+        at = start + length + 4  # a checksum follows the content
+        if at > len(data):
             raise cut_short()
-        yield kind, data[at + 8 : at + 8 + length]
-        at += 12 + length
+        yield kind, data[start : start + length]

@@ -89,8 +89,9 @@ def point_numbers(places: Sequence[np.ndarray], shape: Sequence[int]) -> np.ndar
 
 
 def only_indexed(numbers: np.ndarray, is_indexed: np.ndarray) -> np.ndarray:
-    """The same numbers for a table that keeps only the indexed points. The others become 0."""
-    return np.append(0, np.cumsum(is_indexed) * is_indexed).astype(numbers.dtype)[numbers]
+    """The points' `numbers` as rows, from 1, of a table that keeps only the indexed points. The others become 0."""
+    rows = np.where(is_indexed, np.cumsum(is_indexed), 0)
+    return np.append(0, rows).astype(numbers.dtype)[numbers]
 
 
 def off_the_grid() -> InputError:
@@ -107,5 +108,5 @@ def _lines(path: Path) -> Iterator[str]:
 
 
 def _with_decimal_points(lines: Iterable[str]) -> Iterator[str]:
-    """Exports follow the computer's language."""
+    """The lines with decimal commas made points, since exports follow the computer's locale."""
     return (line.replace(",", ".") for line in lines)

@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import InputError
 from .image import Image, Placement, without_flat_z
 
-#: In pixels. Coordinates written with six digits are even by this measure.
+#: In pixels: how far a voxel's face may lie from a pixel's. It allows for coordinates written with six digits.
 _SLACK = 0.02
 #: The most pixels across the thinnest voxel, for coordinates that have no common step.
 _FINEST = 4
@@ -21,7 +21,7 @@ def even_edges(origin: float, spacing: float, count: int) -> np.ndarray:
 
 
 def edges_around(points: np.ndarray) -> np.ndarray:
-    """Of the voxels that have these points inside, and meet halfway between them."""
+    """The faces' coordinates of voxels that have these points inside, and meet halfway between them."""
     if len(points) == 1:
         return points + np.array([-0.5, 0.5])
     extended = np.concatenate([[2 * points[0] - points[1]], points, [2 * points[-1] - points[-2]]])
@@ -29,7 +29,10 @@ def edges_around(points: np.ndarray) -> np.ndarray:
 
 
 class Voxels:
-    """`edges` has their faces' coordinates for each direction of an array, and `axes` says which is x, y and z."""
+    """A rectilinear grid of voxels, and the even grid of pixels that stands for it.
+
+    `edges` has the faces' coordinates for each direction of an array, and `axes` says which is x, y and z.
+    """
 
     def __init__(self, edges: Sequence[np.ndarray], axes: Sequence[int] = (0, 1, 2)) -> None:
         self._stored_shape = [max(len(along) - 1, 1) for along in edges]
@@ -48,7 +51,7 @@ class Voxels:
         return Placement(self._counts, sides, [float(along.min()) for along in self._edges])
 
     def image(self, flat: np.ndarray, counts_from_zero: bool = False) -> Image:
-        """From values whose first index runs fastest."""
+        """The image of a value for each voxel, listed with the first index running fastest."""
         values = flat.reshape(self._stored_shape[::-1]).T.transpose(self._axes)
         values = values[..., 0] if len(self._edges) == 2 else values
         for axis, (along, count) in enumerate(zip(self._edges, self._counts, strict=True)):
@@ -72,9 +75,11 @@ class Voxels:
 
 
 def _pixel_count(edges: np.ndarray, finest: int) -> int:
-    """The fewest whose faces include the `edges`, or else `finest` across the thinnest voxel."""
+    """The fewest even pixels whose faces include the `edges`, or else enough for `finest` across the thinnest voxel."""
     shares = (edges - edges[0]) / (edges[-1] - edges[0])
-    for count in [len(edges) - 1, *(round(across / np.diff(shares).min()) for across in range(1, finest + 1))]:
+    thinnest = np.diff(shares).min()
+    refined = [round(across / thinnest) for across in range(1, finest + 1)]
+    for count in [len(edges) - 1, *refined]:
         faces = np.rint(shares * count)
         if np.abs(shares * count - faces).max() < _SLACK and np.diff(faces).all():
             break
@@ -82,10 +87,14 @@ def _pixel_count(edges: np.ndarray, finest: int) -> int:
 
 
 def _resampled(values: np.ndarray, axis: int, edges: np.ndarray, count: int) -> np.ndarray:
-    """Whole numbers may be labels, and stay as they are. A field is interpolated between the voxels' centres."""
+    """The values at `count` even pixels along `axis`.
+
+    Whole numbers may be labels, so a pixel takes its voxel's. A field is interpolated between the voxels' centres.
+    """
     centres = edges[0] + (np.arange(count) + 0.5) * (edges[-1] - edges[0]) / count
     if values.dtype.kind != "f" or np.array_equal(values, np.rint(values), equal_nan=True):
         return values.take(np.searchsorted(edges, centres) - 1, axis)
     places = np.interp(centres, (edges[1:] + edges[:-1]) / 2, np.arange(len(edges) - 1))
     below, above = (values.take(rounded(places).astype(int), axis) for rounded in (np.floor, np.ceil))
-    return below + (above - below) * (places % 1).reshape(-1, *[1] * (values.ndim - 1 - axis))
+    weights = (places % 1).reshape(-1, *[1] * (values.ndim - 1 - axis))
+    return below + (above - below) * weights

@@ -24,12 +24,12 @@ def upright(rows: np.ndarray, orientation: int = 1) -> np.ndarray:
 
 
 def by_axis(stored: Sequence[Item], orientation: int) -> tuple[Item, ...]:
-    """For x, y and z, from what is given for columns, rows and pages."""
+    """Reorders what is given for columns, rows and pages into x, y and z."""
     return (stored[1], stored[0], *stored[2:]) if orientation in _EXCHANGING else tuple(stored)
 
 
 def from_channels(pixels: np.ndarray, white: float | None, orientation: int) -> Image:
-    """The last axis has grey, or red, green and blue, and then perhaps the opacity."""
+    """An image from pixels whose last axis has grey, or red, green and blue, and then perhaps the opacity."""
     channels = [upright(channel, orientation) for channel in np.moveaxis(pixels, -1, 0)]
     is_transparent = channels.pop() == 0 if len(channels) in (2, 4) else None
     if is_transparent is not None:

@@ -19,8 +19,9 @@ from .tiff_storage import check_directories, check_segments, decoded
 if TYPE_CHECKING:
     from tifffile import TiffFile, TiffPage, TiffPageSeries
 
+#: Values of the PhotometricInterpretation tag.
 _WHITE_IS_ZERO, _PALETTE, _CMYK = 0, 3, 5
-#: By ResolutionUnit.
+#: By the ResolutionUnit tag, how many of its units make an inch.
 _UNITS_AN_INCH = {2: 1.0, 3: 2.54, 4: 25.4, 5: 25400.0}
 #: In dots an inch. Up to this, a resolution is a screen's or a printer's, and not the specimen's scale.
 _FINEST_PRINT = 4800
@@ -75,7 +76,8 @@ def _stack(file: "TiffFile") -> list["TiffPageSeries"]:
     widest = max(one.keyframe.imagewidth for one in series)
     series = [one for one in series if 2 * one.keyframe.imagewidth > widest]
     if len(series) > 1 and series[0].kind == "generic":  # tifffile has sorted the pages by how they are stored
-        pages = sorted((page.aspage() for one in series for page in one if page), key=lambda page: page.treeindex)
+        pages = [page.aspage() for one in series for page in one if page]
+        pages.sort(key=lambda page: page.treeindex)
         series = [TiffPageSeries([page], page.shape, page.dtype, page.axes) for page in pages]
     if odd := next((one.shape for one in series if one.shape != series[0].shape), None):
         raise InputError(f"has images of the shapes {series[0].shape} and {odd}. Save one stack, of pages of one size.")
@@ -83,6 +85,7 @@ def _stack(file: "TiffFile") -> list["TiffPageSeries"]:
 
 
 def _channels_last(pixels: np.ndarray, series: "TiffPageSeries") -> np.ndarray:
+    """The pixels with a last axis of channels, which has length 1 for grey. tifffile calls such an axis C or S."""
     axes = series.axes
     if "C" in axes and (series.keyframe.parent.imagej_metadata or {}).get("mode") == "composite":
         if (count := series.shape[axes.index("C")]) != 3:
@@ -98,8 +101,9 @@ def _orientation(page: "TiffPage") -> int:
 
 
 def _shown(pixels: np.ndarray, stack: list["TiffPageSeries"]) -> Image:
+    """The image as a viewer would show it: upright, and with its photometric interpretation applied."""
     page = stack[0].keyframe
-    orientation = _orientation(stack[0].keyframe)
+    orientation = _orientation(page)
     if page.photometric == _PALETTE:
         return _indexed(pixels[..., 0], stack, orientation)
     pixels = pixels.view(np.uint8) if pixels.dtype.kind == "b" else pixels
@@ -123,12 +127,17 @@ def _indexed(indices: np.ndarray, stack: list["TiffPageSeries"], orientation: in
         colours = np.stack([palette[page] for palette, page in zip(palettes, indices, strict=True)])
         return from_channels(colours, 65535.0, orientation)
     # Entries have 16 bits, but writers put 8 into the high byte, or into the low one.
-    white = 255 if palettes[0].max() < 256 else 65535 if (palettes[0] % 256).any() else 255 * 256
+    if palettes[0].max() < 256:
+        white = 255
+    elif (palettes[0] % 256).any():
+        white = 65535
+    else:
+        white = 255 * 256
     return Image(upright(indices, orientation), False, 255.0, palettes[0] * 255.0 / white)
 
 
 def _sides(page: "TiffPage") -> tuple[tuple[float, ...] | None, bool]:
-    """A voxel's, along x, y and z, and whether they are lengths, or only in proportion."""
+    """A voxel's sides along x, y and z, if stated, and whether they are lengths rather than only in proportion."""
     file = page.parent
     tags = page.tags
     orientation = _orientation(page)
@@ -142,18 +151,19 @@ def _sides(page: "TiffPage") -> tuple[tuple[float, ...] | None, bool]:
     if imagej.get("unit", "pixel") not in ("pixel", "pixels", "inch"):
         unit = _metres(imagej["unit"])
         along_y, along_z = (_metres(imagej.get(key, imagej["unit"])) / unit for key in ("yunit", "zunit"))
-        return by_axis((width, height * along_y, abs(float(imagej.get("spacing", 1))) * along_z), orientation), True
+        depth = abs(float(imagej.get("spacing", 1)))
+        return by_axis((width, height * along_y, depth * along_z), orientation), True
     dots_an_inch = _UNITS_AN_INCH.get(tags.valueof("ResolutionUnit", 2), 0) / max(width, height)
     return by_axis((width, height, width), orientation), dots_an_inch > _FINEST_PRINT
 
 
 def _metres(unit: str) -> float:
-    """The micrometre has many spellings, so any unknown unit is taken for it."""
+    """A unit's length in metres. The micrometre has many spellings, so any unknown unit is taken for it."""
     return _METRES.get(unit, _METRES["µm"])
 
 
 def _ome_sides(description: str | None) -> list[float] | None:
-    """In the unit of x."""
+    """A voxel's sides from OME's metadata, all in the unit of x. A side that is not stated equals that along x."""
     pixels = ElementTree.fromstring(description).find(".//{*}Pixels") if description else None
     if pixels is None or "PhysicalSizeX" not in pixels.attrib:
         return None

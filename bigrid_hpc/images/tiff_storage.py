@@ -15,8 +15,15 @@ if TYPE_CHECKING:
     from tifffile import TiffFrame, TiffPage, TiffPageSeries
 
 #: Values of the Compression tag.
-_PLAIN, _DEFLATE, _PACKBITS, _LZMA = 1, (8, 32946), 32773, 34925
-_CCITT, _LZW, _ZSTD = (2, 3, 4), 5, 50000
+_PLAIN = 1
+_CCITT = (2, 3, 4)
+_LZW = 5
+_DEFLATE = (8, 32946)
+_PACKBITS = 32773
+_LZMA = 34925
+_ZSTD = 50000
+#: The version in a BigTIFF's header. Its counts and offsets have 64 bits.
+_BIG_TIFF = 43
 #: Values of the Predictor tag.
 _DIFFERENCES, _FLOAT_DIFFERENCES = 2, 3
 #: Bytes of an item, by a tag's type.
@@ -24,13 +31,13 @@ _ITEM_SIZES = {3: 2, 4: 4, 5: 8, 8: 2, 9: 4, 10: 8, 11: 4, 12: 8, 13: 4, 16: 8, 
 
 
 def check_directories(path: Path) -> None:
-    """Each page's tags and the link to the next. tifffile takes a broken link for the end of the stack."""
+    """Refuses a file that ends within a page's tags or link. tifffile takes a broken link for the end of the stack."""
     with path.open("rb") as stream, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as data:
         order = {b"II": "<", b"MM": ">"}.get(data[:2])
         if not order:
             raise ValueError("not a TIFF file")
-        is_big = 43 in data[2:4]
-        counter, link, entry = (struct.Struct(order + code) for code in ("Q Q HHQQ" if is_big else "H I HHII").split())
+        codes = ("Q", "Q", "HHQQ") if _BIG_TIFF in data[2:4] else ("H", "I", "HHII")
+        counter, link, entry = (struct.Struct(order + code) for code in codes)
         seen = {0}
         try:
             (at,) = link.unpack_from(data, link.size)
@@ -41,17 +48,19 @@ def check_directories(path: Path) -> None:
                 (at,) = link.unpack_from(data, end)
                 for _, kind, count, offset in entry.iter_unpack(data[first:end]):
                     size = count * _ITEM_SIZES.get(kind, 1)
-                    if size > link.size and offset + size > len(data):
+                    if size > link.size and offset + size > len(data):  # a smaller value is in the entry itself
                         raise cut_short()
         except struct.error:
             raise cut_short() from None
 
 
 def check_segments(series: "TiffPageSeries") -> None:
+    """Refuses a series with a missing page, or with a strip or tile that ends beyond the file."""
     for page in series:
         if page is None or page.parent is None:
             raise cut_short()
-        if max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))) > page.parent.filehandle.size:
+        ends = [offset + size for offset, size in zip(page.dataoffsets, page.databytecounts, strict=True)]
+        if max(ends) > page.parent.filehandle.size:
             raise cut_short()
 
 
@@ -83,12 +92,30 @@ def _page(page: "TiffPage | TiffFrame", key: "TiffPage") -> np.ndarray:
 
 
 def _inflated(segment: bytes, rows: int, row_length: int, key: "TiffPage") -> np.ndarray:
-    """(row, byte). Pillow gets the segment as a plain grey TIFF, which it neither narrows, inverts nor turns."""
+    """A strip or tile, decompressed, as (row, byte).
+
+    Pillow gets the segment as a plain grey TIFF, which it neither narrows, inverts nor turns.
+    """
     import PIL.Image
 
-    bits, width = (1, row_length) if key.bitspersample == 1 else (8, -(-row_length * key.bitspersample // 8))
-    tags = {256: width, 257: rows, 258: bits, 259: key.compression, 262: 1, 266: key.fillorder, 273: 8, 278: rows}
-    tags |= {279: len(segment)} | {code: key.tags.valueof(code) for code in (292, 293) if code in key.tags}
+    if key.bitspersample == 1:
+        bits = 1
+        width = row_length
+    else:  # each byte passes for a pixel
+        bits = 8
+        width = -(-row_length * key.bitspersample // 8)
+    tags = {
+        256: width,  # ImageWidth
+        257: rows,  # ImageLength
+        258: bits,  # BitsPerSample
+        259: key.compression,  # Compression
+        262: 1,  # PhotometricInterpretation: black is zero
+        266: key.fillorder,  # FillOrder
+        273: 8,  # StripOffsets: just after the header
+        278: rows,  # RowsPerStrip
+        279: len(segment),  # StripByteCounts
+    }
+    tags |= {code: key.tags.valueof(code) for code in (292, 293) if code in key.tags}  # T4Options and T6Options
     entries = b"".join(struct.pack("<HHII", code, 4, 1, value) for code, value in tags.items())
     wrapped = b"II*\0" + struct.pack("<I", 8 + len(segment)) + segment + struct.pack("<H", len(tags)) + entries
     with PIL.Image.open(io.BytesIO(wrapped + bytes(4))) as picture:
@@ -96,7 +123,7 @@ def _inflated(segment: bytes, rows: int, row_length: int, key: "TiffPage") -> np
 
 
 def _numbers(lines: np.ndarray, columns: int, samples: int, key: "TiffPage") -> np.ndarray:
-    """(row, column, sample)."""
+    """The values in decompressed rows of bytes, as (row, column, sample), with any predictor undone."""
     shape = (len(lines), columns, samples)
     bits = key.bitspersample
     kind = np.dtype(key.dtype)
@@ -108,4 +135,6 @@ def _numbers(lines: np.ndarray, columns: int, samples: int, key: "TiffPage") -> 
         by_number = sums.reshape(len(lines), kind.itemsize, -1).swapaxes(1, 2).copy()
         return by_number.view(kind.newbyteorder(">")).reshape(shape)
     words = lines.view(f"{key.parent.byteorder}u{kind.itemsize}").reshape(shape).astype(f"u{kind.itemsize}")
-    return (words.cumsum(axis=1, dtype=words.dtype) if key.predictor == _DIFFERENCES else words).view(kind)
+    if key.predictor == _DIFFERENCES:
+        return words.cumsum(axis=1, dtype=words.dtype).view(kind)
+    return words.view(kind)

@@ -9,7 +9,7 @@ from .rectilinear import Voxels, edges_around
 
 
 def counts_from_zero(array: str) -> bool:
-    """DAMASK's grids do."""
+    """Whether the array of this name numbers its grains from 0, as DAMASK's `material` does."""
     return array.lower() == "material"
 
 

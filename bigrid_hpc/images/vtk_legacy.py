@@ -60,7 +60,7 @@ class _File:
         self._is_binary = self._line()[0].lower() == "binary"
         if self._line()[-1].lower() not in ("structured_points", "rectilinear_grid"):
             raise InputError("holds no regular grid. Save it as structured points, or a rectilinear grid.")
-        #: Those with one number an entry, and whether they are on the points.
+        #: The arrays with one number an entry, and whether they are on the points.
         self.arrays: dict[str, tuple[_Block, bool]] = {}
         self._geometry: dict[str, list[float]] = {}
         self._coordinates: dict[str, _Block] = {}
@@ -72,7 +72,7 @@ class _File:
 
     def voxels(self, name: str) -> Voxels:
         stated = self._geometry
-        direction = self._geometry.get("direction")
+        direction = stated.get("direction")
         if self._coordinates:
             points = [self.numbers(self._coordinates[axis]).astype(float) for axis in "xyz"]
         else:
@@ -80,7 +80,8 @@ class _File:
             spacing = stated.get("spacing") or stated.get("aspect_ratio") or [1.0] * 3
             points = image_points([int(end) for end in extent], stated.get("origin", [0.0] * 3), spacing, direction)
         block, is_on_points = self.arrays[name]
-        if block.count != math.prod(len(along) if is_on_points else max(len(along) - 1, 1) for along in points):
+        counts = [len(along) if is_on_points else max(len(along) - 1, 1) for along in points]
+        if block.count != math.prod(counts):
             raise InputError(f"has {block.count} values in {name}, which do not fit its DIMENSIONS. Save it again.")
         return voxels(points, is_on_points, direction)
 
@@ -94,7 +95,7 @@ class _File:
         if len(values) < block.count:
             raise cut_short()
         if not text[-1:].isspace() and block.count > 1:
-            # Only its neighbour tells a cut last number from a whole one that no line break follows.
+            # No line break follows the last number. It is taken as cut if it is only the start of the one before.
             before, last = text[-200:].split()[-2:]
             if before != last and before.startswith(last):
                 raise cut_short()
@@ -138,10 +139,12 @@ class _File:
                 self.arrays[name] = block, self._is_on_points
 
     def _block(self, count: int, type_name: str) -> _Block:
+        """Moves past the next `count` numbers and any METADATA after them, and returns where those numbers are."""
         start = self._at
         kind = np.dtype(_TYPES[type_name.lower()])
         if self._is_binary:
-            end = start + (-(-count // 8) if kind.kind == "b" else count * kind.itemsize)
+            size = -(-count // 8) if kind.kind == "b" else count * kind.itemsize
+            end = start + size
         else:
             found = _END_OF_NUMBERS.search(self._data, start - 1)
             end = found.start() + 1 if found else len(self._data)
@@ -179,9 +182,9 @@ class _File:
 
 
 def _word_count(data: mmap.mmap, start: int) -> int:
-    """From `start`, which follows a line break, to the end."""
+    """The number of words from `start`, which follows a line break, to the end."""
     count = 0
-    step = 1 << 22
+    step = 1 << 22  # bytes at once, to bound the memory
     for at in range(start - 1, len(data), step):
         is_in_word = np.frombuffer(data[at : at + step + 1], np.uint8) > ord(" ")
         count += int(np.count_nonzero(is_in_word[1:] > is_in_word[:-1]))

@@ -12,6 +12,9 @@ from .vtk_grids import counts_from_zero, image_points, voxels
 if TYPE_CHECKING:
     from vtkmodules.vtkCommonDataModel import vtkDataSet, vtkXMLDataElement
 
+#: A whole file has its closing tag within this many bytes of its end.
+_TAIL = 4096
+
 
 def read(path: Path, array: str | None) -> Image:
     from vtkmodules.util.numpy_support import vtk_to_numpy
@@ -33,7 +36,8 @@ class _File:
         from vtkmodules.vtkIOXML import vtkXMLImageDataReader, vtkXMLRectilinearGridReader
 
         with path.open("rb") as stream:
-            stream.seek(max(0, stream.seek(0, os.SEEK_END) - 4096))
+            size = stream.seek(0, os.SEEK_END)
+            stream.seek(max(0, size - _TAIL))
             if b"</VTKFile>" not in stream.read():
                 raise cut_short()
         vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
@@ -55,7 +59,8 @@ class _File:
         on_points.DisableAllArrays()
         on_cells.DisableAllArrays()
         if with_values:
-            (on_points if self.is_on_points else on_cells).EnableArray(self.name)
+            selection = on_points if self.is_on_points else on_cells
+            selection.EnableArray(self.name)
         self._reader.Update()
         if self._errors or not self._reader.GetOutput().GetNumberOfPoints():
             raise InputError("cannot be read as an image: its data are damaged or too few. Copy or save it again.")

@@ -49,7 +49,7 @@ def load_checkpoint(simulation: Simulation, path: str | Path) -> None:
 
 @phase("checkpoint")
 def write_checkpoint(path: Path, stepper: Stepper, provenance: JsonMapping | None = None) -> None:
-    """`provenance` is stored for the caller, in the header."""
+    """Collective. Writes the stepper's state, with the caller's `provenance` in the header."""
     header, arrays = _contents(stepper)
     write_store(path, {**header, **(provenance or {})}, arrays, stepper.grid.comm)
 
@@ -60,7 +60,7 @@ def checkpoint_size(stepper: Stepper) -> int:
 
 def _contents(stepper: Stepper) -> tuple[JsonDict, dict[str, Rows]]:
     state = stepper.state
-    band = stepper.state.band
+    band = state.band
     model = stepper.model
     header: JsonDict = {
         "release": __version__,
@@ -83,7 +83,7 @@ def _contents(stepper: Stepper) -> tuple[JsonDict, dict[str, Rows]]:
 
 
 def _grain_contents(model: GrainGrowth, comm: MPI.Comm) -> tuple[JsonDict, dict[str, Rows]]:
-    """Without the seeds, which are drawn again."""
+    """The header's entry and the arrays for the grains, without the seeds, which are drawn again."""
     count = model.seed_fields.start
     crystals = model.crystals
     entry = {
@@ -92,13 +92,12 @@ def _grain_contents(model: GrainGrowth, comm: MPI.Comm) -> tuple[JsonDict, dict[
         "symmetry": crystals.symmetry,
     }
     tables = {name: getattr(crystals, name) for name in _GRAIN_TABLES}
-    return entry, {
-        f"grains/{name}": Rows.of(rows[share(count, comm)]) for name, rows in tables.items() if rows is not None
-    }
+    mine = share(count, comm)
+    return entry, {f"grains/{name}": Rows.of(rows[mine]) for name, rows in tables.items() if rows is not None}
 
 
 class Checkpoint:
-    """A checked file. All methods are collective."""
+    """A checkpoint file whose checksums hold. All methods are collective."""
 
     @phase("checkpoint")
     def __init__(self, path: Path, comm: MPI.Comm) -> None:
@@ -113,7 +112,7 @@ class Checkpoint:
     def restored(self, problem: Problem) -> Stepper:
         for name, value in _identity(problem, problem.model).items():
             stored = self.header["problem"].get(name, "scalar" if name == "model" else value)
-            # These two take the same steps, and release 0.2 called both `bigrid`.
+            # The schemes auto and bigrid take the same steps, and release 0.2 called both `bigrid`.
             if stored != value and {stored, value} != {"auto", "bigrid"}:
                 raise InputError(f"{self.path} was written with {name} = {stored}, not {value}. Use the same {name}.")
         active = problem.active_set(self._model(problem))
@@ -124,7 +123,7 @@ class Checkpoint:
         return Stepper(problem, forced, band, (u, Saved(state, increments, self._load_scheme_fields)))
 
     def _model(self, problem: Problem) -> AllenCahn:
-        """With the constants that it had."""
+        """The problem's model, with the grains, wells and mobility that the saved run had."""
         header = self.header
         model = problem.model
         grid = problem.grid
@@ -169,7 +168,8 @@ class Checkpoint:
         length = _ENTRIES_AT_ONCE // len(cells.element.nodes)
         starts = run_starts(len(values), self._comm)
         parts = []
-        for start in range(0, max(1, self._comm.allreduce(len(points), op=MPI.MAX)), length):
+        most_points = self._comm.allreduce(len(points), op=MPI.MAX)  # all ranks must take part in every round
+        for start in range(0, max(1, most_points), length):
             try:
                 found = locate(cells, points[start : start + length], self._comm)
             except OutsideMesh as outside:
@@ -177,14 +177,15 @@ class Checkpoint:
                     f"the field in {self.path} does not reach the point {outside.point}. "
                     "The new mesh must lie within the old one's domain."
                 ) from None
-            nodal = (
-                Fetch(np.maximum(found.unknowns, 0).ravel(), starts, self._comm)(values)
-                if starts[-1]
-                else np.zeros(found.unknowns.size)
-            )
+            if starts[-1]:
+                nodal = Fetch(np.maximum(found.unknowns, 0).ravel(), starts, self._comm)(values)
+            else:  # every cell is at rest
+                nodal = np.zeros(found.unknowns.size)
+            # A resting cell has −1 − its label in place of its unknowns.
             at_rest = np.array([0.0, *self.header.get("resting_values", ())])[np.maximum(-found.unknowns, 0)]
             nodal = np.where(found.unknowns < 0, at_rest, nodal.reshape(at_rest.shape))
-            parts.append((cells.element.values(cells.element.clamped(found.reference)) * nodal).sum(axis=1))
+            reference = cells.element.clamped(found.reference)
+            parts.append((cells.element.values(reference) * nodal).sum(axis=1))
         return np.concatenate(parts)
 
 

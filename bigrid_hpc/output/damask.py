@@ -31,7 +31,7 @@ _MATERIAL = """\
 
 
 def write_geometry(path: Path, materials: np.ndarray, origin: np.ndarray, spacing: np.ndarray) -> None:
-    """`materials` is [z, y, x], and counts from 0."""
+    """Writes the grid as a VTK image. `materials` is [z, y, x], and counts from 0."""
     image = vtkImageData()
     image.SetDimensions(*np.add(materials.shape[::-1], 1))
     image.SetOrigin(*origin)
@@ -50,10 +50,10 @@ def write_geometry(path: Path, materials: np.ndarray, origin: np.ndarray, spacin
 
 
 def write_materials(path: Path, orientations: np.ndarray, phases: Sequence[str], symmetry: str) -> None:
-    """With an orientation and a phase's name for each material."""
+    """Writes material.yaml, from an orientation and a phase's name for each material."""
     # DAMASK's rotation is the inverse of ours, but with P = −1 its quaternion has the same four numbers.
     quaternions = np.roll(orientations, 1, axis=1)
-    quaternions = np.where(quaternions[:, :1] < 0, -quaternions, quaternions) + 0.0
+    quaternions = np.where(quaternions[:, :1] < 0, -quaternions, quaternions) + 0.0  # adding 0 turns −0 into 0
     stubs = "".join(f"  {name}: null\n" for name in dict.fromkeys(phases))
     entries = (_MATERIAL.format(phase, *row) for phase, row in zip(phases, quaternions.tolist(), strict=True))
     replace_text(path, _OPENING.format(lattice=_LATTICES[symmetry], phases=stubs) + "".join(entries))

@@ -17,7 +17,7 @@ INSIDE = "vtkValidPointMask"
 
 
 def read_field(path: Path, cure: str) -> vtkDataSet:
-    """With u, or the grains' numbers and boundaries. `cure` is for a damaged file."""
+    """A field file's mesh, with u or the grains' numbers and boundaries. `cure` ends the message for a damaged file."""
     vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
     is_image = path.suffix == ".vti"
     reader = vtkXMLImageDataReader() if is_image else vtkXMLUnstructuredGridReader()
@@ -38,7 +38,10 @@ def read_field(path: Path, cure: str) -> vtkDataSet:
 def sampled(
     mesh: vtkDataSet, first: np.ndarray, spacing: np.ndarray, counts: np.ndarray
 ) -> Callable[[str], np.ndarray]:
-    """From an array's name to its values as [z, y, x], at so many points along x, y and z from the `first` on."""
+    """Samples the mesh at `counts` even points along x, y and z, from the `first` on.
+
+    Returns a function from an array's name to its values there, as [z, y, x].
+    """
     points = vtkImageData()
     points.SetDimensions(*counts)
     points.SetSpacing(*spacing)

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 @contextlib.contextmanager
 def writing(path: Path) -> Iterator[None]:
+    """Turns an `OSError` into an `OutputError` that names the path and a cure."""
     try:
         yield
     except OSError as failure:
@@ -25,6 +26,7 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def partial(path: Path) -> Path:
+    """The hidden name that a file has until `publish` renames it."""
     return path.with_name(f".{path.name}.partial")
 
 
@@ -61,7 +63,7 @@ def write_at(path: Path, blocks: Iterable[tuple[int, "np.ndarray"]], durable: bo
                 while len(data):
                     written = os.pwrite(descriptor, data.data, offset)
                     data = data[written:]
-                    offset = offset + written
+                    offset += written
             if durable:
                 os.fsync(descriptor)
         finally:

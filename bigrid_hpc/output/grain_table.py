@@ -46,7 +46,9 @@ class GrainTable:
             stream.seek(0)
             end = 0
             for line in stream if last_time >= 0 else ():
-                if not line.endswith(b"\n") or b"\0" in line or (end and float(line.partition(b",")[0]) > last_time):
+                is_whole = line.endswith(b"\n") and b"\0" not in line
+                is_heading = end == 0
+                if not is_whole or (not is_heading and float(line.partition(b",")[0]) > last_time):
                     break
                 end += len(line)
             os.ftruncate(stream.fileno(), end)
@@ -67,6 +69,7 @@ def write_orientations(folder: Path, columns: Mapping[str, np.ndarray]) -> None:
 
 
 def _rows(columns: Mapping[str, np.ndarray], prefix: str = "") -> str:
-    line = prefix + ",".join("%d" if values.dtype.kind == "i" else "%.12g" for values in columns.values()) + "\n"
+    formats = ["%d" if values.dtype.kind == "i" else "%.12g" for values in columns.values()]
+    line = prefix + ",".join(formats) + "\n"
     table = np.column_stack(list(columns.values()))
-    return line * len(table) % tuple(table.ravel().tolist())
+    return (line * len(table)) % tuple(table.ravel().tolist())

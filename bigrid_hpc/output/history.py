@@ -30,7 +30,7 @@ def read_history(folder: str | Path) -> dict[str, np.ndarray]:
 
 
 def _whole_rows(path: Path) -> tuple[list[str], list[dict[str, str]]]:
-    """A kill can leave the last line unfinished."""
+    """The columns' names and the rows, without a last line that a kill has left unfinished."""
     text = path.read_text(encoding="utf-8-sig", errors="replace").replace("\0", "")
     reader = csv.DictReader(text[: text.rfind("\n") + 1].splitlines())
     return list(reader.fieldnames or []), list(reader)
@@ -45,7 +45,9 @@ class History:
             earlier, rows = _whole_rows(self._path) if last_step >= 0 and self._path.exists() else ([], [])
         self._columns = list(dict.fromkeys([*earlier, *columns]))
         kept = [row for row in rows if (row.get("step") or "").isdigit() and int(row["step"]) <= last_step]
-        lines = [self._columns, *([row.get(name) or "" for name in self._columns] for row in kept)]
+        lines = [self._columns]
+        for row in kept:
+            lines.append([row.get(name) or "" for name in self._columns])
         replace_text(self._path, "".join(",".join(line) + "\n" for line in lines))
 
     def append(self, row: Mapping[str, float]) -> None:
@@ -56,7 +58,7 @@ class History:
                 while line:
                     line = line[stream.write(line) :]
             except OSError:
-                os.truncate(self._path, end)
+                os.truncate(self._path, end)  # leave no part of a row behind
                 raise
 
     def sync(self) -> None:

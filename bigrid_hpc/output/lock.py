@@ -12,7 +12,8 @@ from pathlib import Path
 from ..errors import BigridWarning, InputError, OutputError
 from .files import writing
 
-#: A process never conflicts with its own POSIX lock, and would drop it by opening and closing the file.
+#: The folders that this process has locked. It never conflicts with its own POSIX lock, and would drop that by opening
+#: and closing the file again.
 _held: set[Path] = set()
 
 
@@ -48,7 +49,7 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def _take(descriptor: int) -> None:
-    """By lockf, since on GPFS flock holds on one node only. flock only looks for a job of release 0.1."""
+    """Locks the file by lockf, since on GPFS flock holds on one node only. flock only detects a job of release 0.1."""
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         fcntl.flock(descriptor, fcntl.LOCK_UN)

@@ -39,7 +39,7 @@ class Series:
         self._write()
 
     def sync(self) -> None:
-        """Before a checkpoint, since a resumed run will not write these files again."""
+        """Flushes the new field files to disk. Call it before a checkpoint: a resumed run will not write them again."""
         for _, name in self._entries[self._synced :]:
             if (path := self._folder / FOLDER / name).exists():
                 with writing(path):

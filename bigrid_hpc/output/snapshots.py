@@ -25,7 +25,8 @@ _ENTRIES_AT_ONCE = 1 << 21
 #: Grains are sampled in batches of this many nodes, to bound the memory: each node has a value for several grains.
 _NODES_AT_ONCE = 1 << 17
 #: What zlib leaves of an image, as measured in bytes a voxel: with all cells active, and with few.
-_PACKED_U, _PACKED_GRAINS = (3.3, 0.018), (0.18, 0.035)
+_PACKED_U = (3.3, 0.018)
+_PACKED_GRAINS = (0.18, 0.035)
 #: What orientations and stored energy add to a cell of a .vtu file.
 _ORIENTATION_BYTES = 19
 #: The factor by which they enlarge a .vti file.
@@ -71,13 +72,14 @@ def snapshot_bytes(
     side = SIDE if is_lattice else degree
     cubes = cell_count / (math.factorial(dimension) if simplex else 1)
     if file_format == "vti":
+        most, least = _PACKED_GRAINS if has_grains else _PACKED_U
         # Grains cost by their boundaries' area, which grows faster than the share once their bands overlap.
-        (most, least), weight = (_PACKED_GRAINS, active_share**3) if has_grains else (_PACKED_U, active_share)
+        weight = active_share**3 if has_grains else active_share
         voxel_bytes = (weight * most + (1 - weight) * least) * (_ORIENTED_IMAGE if has_orientations else 1)
         return round(cubes * side**dimension * voxel_bytes)
     subdivision = active_share * side**dimension + 1 - active_share
     corners = dimension + 1 if simplex else 2**dimension
-    point_bytes = 24 + (4 if has_grains or is_lattice else 8)
+    point_bytes = 24 + (4 if has_grains or is_lattice else 8)  # three coordinates and a value
     cell_bytes = 4 * corners + 4 + 1  # connectivity, offset and type
     if has_grains:
         cell_bytes += 4
@@ -102,10 +104,11 @@ def field_part(band: Band, u: np.ndarray) -> Part:
 
 
 def _grain_part(band: Band, u: np.ndarray, arrays: Mapping[str, np.ndarray]) -> Part:
+    """Collective. The active cells of a polycrystal: the leading grain in each subcell, and 2 (1 − Σ η²) at points."""
     leading = _leading(band, band.by_piece(u))
     if isinstance(band, TileBand):
         boundaries = _by_cell(band, band.tile_size, np.float32, lambda cells: 2 * (1 - leading(cells).squares))
-        # As one field on the same cells, which is 0 at rest, it can be interpolated across them.
+        # A band of one field on the same cells, which is 0 at rest, interpolates the boundaries to the voxels' corners.
         positions = band.positions[band.cell_starts]
         single = TileBand(band.grid, positions, 1, band.cuts, np.zeros(1), lambda cells, _: np.zeros_like(cells))
         at_corners = single.resampled(boundaries, voxel_corners(band.dimension))
@@ -118,6 +121,7 @@ def _grain_part(band: Band, u: np.ndarray, arrays: Mapping[str, np.ndarray]) -> 
 
     def values(cells: slice) -> Values:
         found = leading(cells)
+        # A subcell shows the grain of the corner at which the largest order parameter is highest.
         strongest = subcells[np.arange(len(subcells)), found.peak[:, subcells].argmax(axis=2)]
         return _grain_values(2 * (1 - found.squares), np.take_along_axis(found.first, strongest, axis=1), arrays)
 
@@ -134,6 +138,7 @@ def _grain_values(boundaries: np.ndarray, fields: np.ndarray, arrays: Mapping[st
 
 
 def _resting_part(active: ActiveSet, values: Callable[[np.ndarray], Values]) -> Part:
+    """Collective. The resting cells, uncut, with the `values` that follow from their labels."""
     grid = active.grid
     resting = active.resting_cells()
     corners = Lagrange.linear(grid.element.simplex, grid.dimension)
@@ -169,7 +174,7 @@ def _write_image(path: Path, state: State, time: float) -> None:
 
 
 def _at_centres(band: Band, u: np.ndarray, voxels: Voxels) -> ByPiece:
-    """Collective."""
+    """Collective. A function from some pieces to their values at the voxels' centres, as (piece, voxel)."""
     nodal = band.by_piece(u)
     if isinstance(band, TileBand):
         return nodal
@@ -187,7 +192,7 @@ def _at_centres(band: Band, u: np.ndarray, voxels: Voxels) -> ByPiece:
 
 
 def _leading(band: Band, values: ByPiece) -> Callable[[slice], Leaders]:
-    """For some of this rank's cells of the band."""
+    """A function from a slice of this rank's cells of the band to the leading grains at their nodes."""
     edges = np.append(band.cell_starts, len(band.fields))
 
     def leading(cells: slice) -> Leaders:
@@ -198,6 +203,7 @@ def _leading(band: Band, values: ByPiece) -> Callable[[slice], Leaders]:
 
 
 def _by_cell(band: Band, width: int, kind: DTypeLike, rows: Callable[[slice], np.ndarray]) -> np.ndarray:
+    """A row of `width` values for each of this rank's cells of the band, made by `rows` a batch at a time."""
     values = np.empty((len(band.cell_starts), width), kind)
     for cells in _slices(len(values), _NODES_AT_ONCE // width):
         values[cells] = rows(cells)

@@ -25,7 +25,7 @@ from .files import partial, publish, reserve, write_at, writing
 FORMAT = "bigrid-hpc checkpoint"
 VERSION = 3
 _WORDS_AT_ONCE = 1 << 20
-_METADATA_ALLOWANCE = 1 << 16
+_METADATA_ALLOWANCE = 1 << 16  # bytes, for what a file holds beside its arrays
 _PAUSES = (0.1, 0.5, 2.0)  # seconds before each new try at reading
 Result = TypeVar("Result")
 
@@ -52,20 +52,21 @@ def _words_in_a_row(rows: Rows | h5py.Dataset) -> int:
 
 
 def stored_size(arrays: Mapping[str, Rows], comm: MPI.Comm) -> int:
-    return (
-        comm.allreduce(sum(8 * rows.shape[0] * _words_in_a_row(rows) for rows in arrays.values())) + _METADATA_ALLOWANCE
-    )
+    """Collective. An estimate of the file's size in bytes."""
+    own_bytes = sum(8 * rows.shape[0] * _words_in_a_row(rows) for rows in arrays.values())
+    return comm.allreduce(own_bytes) + _METADATA_ALLOWANCE
 
 
 def write_store(path: Path, header: JsonMapping, arrays: Mapping[str, Rows], comm: MPI.Comm) -> None:
-    """The file appears whole or not at all."""
+    """Collective. Writes the header and every rank's rows. The file appears whole or not at all."""
     counts = np.array(comm.allgather([rows.shape[0] for rows in arrays.values()]), dtype=np.int64)
     size = stored_size(arrays, comm)
     offsets = on_root(comm, lambda: _lay_out(path, arrays, counts.sum(axis=0), size))
     sums = dict.fromkeys(arrays, 0)
 
     def placed_blocks() -> Iterator[tuple[int, np.ndarray]]:
-        for (name, rows), start in zip(arrays.items(), counts[: comm.rank].sum(axis=0).tolist(), strict=True):
+        first_rows = counts[: comm.rank].sum(axis=0).tolist()
+        for (name, rows), start in zip(arrays.items(), first_rows, strict=True):
             word = start * _words_in_a_row(rows)
             for block in rows.blocks() if rows.shape[0] else ():
                 block = np.ascontiguousarray(block, dtype=rows.dtype)
@@ -85,6 +86,7 @@ def write_store(path: Path, header: JsonMapping, arrays: Mapping[str, Rows], com
 
 
 def _lay_out(path: Path, arrays: Mapping[str, Rows], totals: np.ndarray, size: int) -> dict[str, int]:
+    """Makes the partial file with room for all arrays, and returns the offset of each in bytes."""
     reserve(path, size)
     offsets = {}
     with writing(path), h5py.File(partial(path), "w", locking=False) as store:
@@ -121,10 +123,11 @@ class Store:
         return name in self.header["checksums"]
 
     def rows(self, name: str) -> np.ndarray:
-        """This rank's even share."""
+        """This rank's even share of an array's rows."""
         return self._read(lambda store: store[name][share(len(store[name]), self.comm)])
 
     def _read_header(self, store: h5py.File) -> tuple[int, JsonDict, dict[str, int]]:
+        """The format's version, the header, and this rank's part of each array's checksum."""
         text = store["header"][:].tobytes()
         if store.attrs["format"] != FORMAT.encode() or zlib.crc32(text) != store.attrs["header_crc32"]:
             raise ValueError("its header fails its checksum")
@@ -148,7 +151,10 @@ class Store:
 
 
 def _read_patiently(path: Path, work: Callable[[h5py.File], Result]) -> Result:
-    """A shared file system fails now and then, which says nothing about the file."""
+    """The result of `work` on the open file, with retries, since a shared file system fails now and then.
+
+    The file counts as damaged only after two failures that are not the system's.
+    """
     complaints = 0
     for pause in (0, *_PAUSES):
         time.sleep(pause)
@@ -160,7 +166,8 @@ def _read_patiently(path: Path, work: Callable[[h5py.File], Result]) -> Result:
         except Exception as failure:  # h5py reports broken metadata under many types
             cause = str(failure) or type(failure).__name__
             of_the_system = isinstance(failure, MemoryError) or getattr(failure, "errno", None) or "errno" in cause
-            complaints += not (of_the_system or "memory allocation failed" in cause)
+            if not (of_the_system or "memory allocation failed" in cause):
+                complaints += 1
             if complaints == 2:
                 raise Damaged(f"the checkpoint {path} is damaged, or is not a checkpoint: {cause}.") from None
     raise OutputError(
@@ -170,10 +177,11 @@ def _read_patiently(path: Path, work: Callable[[h5py.File], Result]) -> Result:
 
 
 def _checksum(block: np.ndarray, first: int) -> int:
-    """Its part of Σ (2i + 1) word_i mod 2⁶⁴, which does not depend on how the rows are shared out."""
+    """A block's part of Σ (2i + 1) word_i mod 2⁶⁴, where i starts at `first`. The sum is the same on any partition."""
     words = block.reshape(-1).view(np.uint64)
     total = 0
     for offset in range(0, len(words), _WORDS_AT_ONCE):
         some = words[offset : offset + _WORDS_AT_ONCE]
-        total += int(some @ np.arange(2 * (first + offset) + 1, 2 * (first + offset + len(some)), 2, dtype=np.uint64))
+        start = first + offset
+        total += int(some @ np.arange(2 * start + 1, 2 * (start + len(some)), 2, dtype=np.uint64))
     return total

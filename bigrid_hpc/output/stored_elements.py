@@ -18,6 +18,9 @@ from ..runtime.parallel import together
 from ..transfer.interpolation import OutsideMesh, locate
 from .store import Rows, Store
 
+#: A stored vertex matches one of ours within this share of the cell's size.
+_SAME_VERTEX = 1e-6
+
 
 def element_contents(
     active: ActiveSet, fields: Mapping[str, tuple[ElementBand, np.ndarray]]
@@ -35,7 +38,8 @@ def element_contents(
     if fine.field_count > 1:
         arrays["grids/fine/fields"] = Rows.of(fine.fields)
     for name, (band, values) in fields.items():
-        header["fields"][name] = grid_name = "fine" if band is fine else "coarse"
+        grid_name = "fine" if band is fine else "coarse"
+        header["fields"][name] = grid_name
         header["grids"][grid_name] = {
             "simplex": band.element.simplex,
             "geometry_nodes": band.geometry.nodes.tolist(),
@@ -55,7 +59,7 @@ def _unknowns(band: ElementBand) -> Iterator[np.ndarray]:
 
 
 class StoredElements:
-    """Format 1 is the case in which every cell is active. All methods are collective."""
+    """Reads a checkpoint's fields on elements. In format 1, every cell is active. All methods are collective."""
 
     def __init__(self, store: Store) -> None:
         self._store = store
@@ -68,13 +72,14 @@ class StoredElements:
         store = self._store
         band, reader = self._band("fine", grid, active.model.field_count)
         if "resting/labels" in store:
-            resting = self._homes(store.rows("resting/vertices"), grid)
+            resting = self._cell_numbers(store.rows("resting/vertices"), grid)
             delivery = Delivery.by_range(resting, grid.starts, self._comm)
             active.labels[delivery.send(resting) - grid.first] = delivery.send(store.rows("resting/labels"))
         return band, [reader(store.rows(f"fields/{name}")) for name in names]
 
     def coarse_field(self, name: str, band: ElementBand) -> np.ndarray:
-        return self._band("coarse", band.grid, 1, band)[1](self._store.rows(f"fields/{name}"))
+        _, reader = self._band("coarse", band.grid, 1, band)
+        return reader(self._store.rows(f"fields/{name}"))
 
     def whole_field(self) -> tuple[Cells, np.ndarray]:
         """This rank's share of all cells, and of u. A resting cell has −1 − its label in place of its unknowns."""
@@ -86,11 +91,11 @@ class StoredElements:
     def _band(
         self, grid_name: str, grid: Grid, field_count: int, band: ElementBand | None = None
     ) -> tuple[ElementBand, Reader]:
-        """The stored pieces on this grid, and what reads their values."""
+        """The band of the stored pieces on this grid, built unless it is given, and the reader of their values."""
         stored = self._cells(grid_name)
         if stored.geometry.dimension != grid.dimension:
             raise self._another_mesh()
-        cells = self._homes(stored.vertices, grid)
+        cells = self._cell_numbers(stored.vertices, grid)
         fields = self._store.rows("grids/fine/fields") if field_count > 1 else np.zeros_like(cells)
         if band is None:
             delivery = Delivery.by_range(cells, grid.starts, self._comm)
@@ -100,24 +105,30 @@ class StoredElements:
         with together(self._comm):
             numbers = self._in_our_order(stored, Cells(band.geometry, band.element, band.vertices[pieces], pieces))
         name = next(name for name, owner in self.header["fields"].items() if owner == grid_name)
-        return band, band.reader(pieces, numbers, run_starts(len(self._store.rows(f"fields/{name}")), self._comm))
+        starts = run_starts(len(self._store.rows(f"fields/{name}")), self._comm)
+        return band, band.reader(pieces, numbers, starts)
 
-    def _homes(self, vertices: np.ndarray, grid: Grid) -> np.ndarray:
+    def _cell_numbers(self, vertices: np.ndarray, grid: Grid) -> np.ndarray:
+        """For each stored cell, the global number of the grid's cell that holds its centre."""
         try:
             return locate(grid.outline(), vertices.mean(axis=1), self._comm).unknowns[:, 0].astype(np.int64)
         except OutsideMesh:
             raise self._another_mesh() from None
 
     def _in_our_order(self, stored: Cells, ours: Cells) -> np.ndarray:
-        """A partition may turn a cell. Cells that are turned alike need the same permutation of their nodes."""
+        """The stored cells' unknowns, reordered in place to match our cells' nodes.
+
+        Another partition may list a cell's corners in another order. Cells whose corners are permuted alike need the
+        same permutation of their nodes.
+        """
         corners = len(ours.geometry.nodes)
         if stored.vertices.shape != ours.vertices.shape or len(stored.element.nodes) != len(ours.element.nodes):
             raise self._another_mesh()
-        turns = np.zeros(len(ours), np.uint64)
+        turns = np.zeros(len(ours), np.uint64)  # each cell's permutation, with a digit for each corner
         sizes = ours.sizes()
         for corner in range(corners):
             distances = np.abs(stored.vertices - ours.vertices[:, corner, None]).sum(axis=2)
-            if (distances.min(axis=1) > 1e-6 * sizes).any():
+            if (distances.min(axis=1) > _SAME_VERTEX * sizes).any():
                 raise self._another_mesh()
             turns = turns * np.uint64(corners + 1) + distances.argmin(axis=1).astype(np.uint64)
         for turn in np.unique(turns):
@@ -140,11 +151,12 @@ class StoredElements:
         geometry, element = (
             Lagrange.through(stored["simplex"], stored[key]) for key in ("geometry_nodes", "element_nodes")
         )
-        return Cells(
-            geometry, element, *(self._store.rows(f"grids/{grid_name}/{key}") for key in ("vertices", "unknowns"))
-        )
+        vertices = self._store.rows(f"grids/{grid_name}/vertices")
+        unknowns = self._store.rows(f"grids/{grid_name}/unknowns")
+        return Cells(geometry, element, vertices, unknowns)
 
 
 def with_resting(cells: Cells, vertices: np.ndarray, labels: np.ndarray) -> Cells:
+    """The `cells` and then the resting ones, each of which has −1 − its label in place of its unknowns."""
     marks = np.repeat(-1 - labels[:, None], len(cells.element.nodes), axis=1)
     return cells.holding(np.concatenate([cells.vertices, vertices]), np.concatenate([cells.unknowns, marks]))

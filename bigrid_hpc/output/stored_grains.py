@@ -39,8 +39,9 @@ class StoredGrains:
         return cls(numbers, has_particles, angles, table.get("stored_energy"), record["symmetry"])
 
     def is_particle(self, shown: np.ndarray) -> np.ndarray:
-        """For numbers in a field file. Particles have 0, or one more than the highest if there is a grain 0."""
-        return self.has_particles & (((shown == 0) & (self.numbers[0] > 0)) | (shown > self.numbers[-1]))
+        """Which of a field file's numbers are particles: 0, or one more than the highest if there is a grain 0."""
+        is_unused_zero = (shown == 0) & (self.numbers[0] > 0)
+        return self.has_particles & (is_unused_zero | (shown > self.numbers[-1]))
 
     def rows(self, shown: np.ndarray) -> np.ndarray:
         """For grains' numbers in a field file, their places in the tables of orientations and stored energies."""

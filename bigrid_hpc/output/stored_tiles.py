@@ -16,7 +16,7 @@ from ..tiles.band import TileBand, dealt_out
 from .store import Rows, Store
 from .stored_elements import with_resting
 
-#: Of the elements through which another mesh takes over a lattice's field.
+#: The degree of the elements through which another mesh takes over a lattice's field.
 _DEGREE = 6
 
 
@@ -61,7 +61,7 @@ class StoredTiles:
         return band, self._on(band, keys, names)
 
     def whole_field(self) -> tuple[Cells, np.ndarray]:
-        """As `StoredElements.whole_field`."""
+        """This rank's share of all cells as elements, and of u. A resting cell has −1 − its label for its unknowns."""
         store = self._store
         grid = Lattice(**store.header["lattice"], comm=store.comm)
         labels = store.rows("labels")
@@ -73,9 +73,11 @@ class StoredTiles:
         return with_resting(elements.cells(), grid.vertices(resting), labels[resting]), u
 
     def _keys(self, grid: Lattice, field_count: int) -> np.ndarray:
+        """A key for each stored tile that this rank reads, which orders them along the curve and then by field."""
         return grid.curve.positions(self._store.rows("tiles/cells")) * field_count + self._store.rows("tiles/fields")
 
     def _on(self, band: TileBand, keys: np.ndarray, names: list[str]) -> list[np.ndarray]:
+        """The named fields on the band, with each stored tile sent to the rank that owns its key."""
         delivery = Delivery(np.searchsorted(band.cuts * band.field_count, keys, side="right"), band.comm)
         fields = []
         for name in names:

@@ -12,7 +12,7 @@ FORMATS = {"summary": 1, "history": 1}
 
 
 def read_summary(folder: Path) -> JsonDict:
-    """Empty if there is none that can be read."""
+    """A run's summary, or an empty one if there is none that can be read."""
     try:
         summary = json.loads((folder / NAME).read_text(encoding="utf-8"))
     except (OSError, ValueError):
@@ -25,7 +25,7 @@ def write_summary(folder: Path, summary: JsonDict) -> None:
 
 
 def _strict(value: object) -> object:
-    """JSON has no NaN or infinity."""
+    """The value with None for NaN and infinity, which JSON lacks, also within nested dictionaries."""
     if isinstance(value, dict):
         return {key: _strict(item) for key, item in value.items()}
     return None if isinstance(value, float) and not math.isfinite(value) else value

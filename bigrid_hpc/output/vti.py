@@ -19,7 +19,7 @@ from .files import publish, reserve, write_at
 from .vtu import FOOTER, array_tag, row_type, xml_header
 
 _VOXELS_IN_A_BLOCK = 1 << 17
-#: zlib's fastest level, and one that also finds long repeats. It pays where a grain has several numbers a voxel.
+#: zlib's fastest level, and one that also finds long repeats, which pays where a grain has several numbers a voxel.
 _FAST, _THOROUGH = 1, 6
 
 
@@ -30,7 +30,7 @@ class Voxels:
         self.grid = grid
         dimension = grid.dimension
         side = grid.degree
-        #: The cells in a cube.
+        #: The number of cells in a cube.
         self.parts = math.factorial(dimension) if grid.element.simplex else 1
         vertices = grid.vertices(np.arange(self.parts) - grid.first) - grid.bounds[0]  # a box knows all cells
         lengths = grid.bounds[1] - grid.bounds[0]
@@ -59,13 +59,13 @@ def write_vti(
     active: tuple[np.ndarray, np.ndarray],
     at_rest: Callable[[np.ndarray], np.ndarray],
 ) -> None:
-    """Collective.
+    """Collective. Writes the image, with a value for each voxel in each of the `arrays`.
 
     `active` is some cells' global numbers, and their values as (cell, voxel). All other cells are flat, and `at_rest`
     gives the values for this rank's cells of the grid. Each of the `arrays` makes its rows from some voxels' values.
     """
     comm = voxels.grid.comm
-    (x_count, y_count, z_count) = voxels.counts
+    x_count, y_count, z_count = voxels.counts
     strip_count = y_count * z_count * voxels.shape[2]
     strip_size = x_count * voxels.shape[0] * voxels.shape[1]
     length = math.ceil(_VOXELS_IN_A_BLOCK / strip_size)
@@ -100,7 +100,7 @@ def _laid_out(
 ) -> tuple[list[tuple[int, bytes]], int]:
     """Collective. What this rank writes of one array, by the place within it, and the array's size.
 
-    It starts with the number of blocks, their size and the last one's when unpacked, and then each one's packed size.
+    An array starts with the number of blocks, their unpacked size and the last one's, and then each one's packed size.
     """
     sizes = np.array([len(block) for block in blocks], np.uint64)
     block_starts = run_starts(len(blocks), comm).tolist()
@@ -124,7 +124,7 @@ def _blocks(
 ) -> Iterator[np.ndarray]:
     """Collective. This rank's blocks of `length` strips, as (strip, y, cube, x). All ranks fill one at a time."""
     grid = voxels.grid
-    comm = voxels.grid.comm
+    comm = grid.comm
     parts = voxels.parts
     depth = voxels.shape[2]
     x_count, y_count, z_count = voxels.counts
@@ -134,9 +134,13 @@ def _blocks(
     strips = ((z[:, None] * depth + np.arange(depth)) * y_count + y[:, None]).ravel()
     order = np.argsort(strips, kind="stable")
     strips = strips[order]
-    edges = np.minimum(math.ceil(strip_count / length) * np.arange(comm.size + 1) // comm.size * length, strip_count)
+    block_count = math.ceil(strip_count / length)
+    first_blocks = block_count * np.arange(comm.size + 1) // comm.size
+    edges = np.minimum(first_blocks * length, strip_count)  # each rank's first strip, and then the end
     for done in range(0, np.diff(edges).max(), length):
-        lows, highs = (np.minimum(edges[:-1] + ahead, edges[1:]) for ahead in (done, done + length))
+        # Each rank's next block runs from `lows` to `highs`. First fill ours as if all its cells were at rest.
+        lows = np.minimum(edges[:-1] + done, edges[1:])
+        highs = np.minimum(edges[:-1] + done + length, edges[1:])
         mine = np.arange(lows[comm.rank], highs[comm.rank])
         layers, rows = np.divmod(mine, y_count)
         cubes = (np.arange(x_count) * y_count + rows[:, None]) * z_count + layers[:, None] // depth
@@ -144,6 +148,7 @@ def _blocks(
         sheets = np.empty((len(flat), *voxels.shape[:2]), values.dtype)
         sheets[:] = flat[:, None, None]
 
+        # Then send the active cells' sheets to the ranks whose blocks they lie in.
         firsts, ends = np.searchsorted(strips, [lows, highs])
         sent = spanned(firsts, ends - firsts)
         delivery = Delivery(np.repeat(np.arange(comm.size), ends - firsts), comm)
@@ -152,14 +157,15 @@ def _blocks(
         sheets[places] = delivery.send(values[sources, :, :, levels])
         if len(mine):
             sheets = sheets.reshape(len(mine), x_count, parts, *voxels.shape[:2])
-            if parts > 1:
+            if parts > 1:  # each voxel takes its value from the simplex that holds its centre
                 holders = np.moveaxis(voxels.holders[:, :, layers % depth], 2, 0)
                 sheets = np.take_along_axis(sheets, holders[:, None, None], axis=2)
             yield sheets[:, :, 0].transpose(0, 3, 1, 2)
 
 
 def _header(voxels: Voxels, time: float, kinds: Mapping[str, np.dtype], offsets: Mapping[str, int]) -> bytes:
-    counts = np.multiply(voxels.counts, voxels.shape) * (np.arange(3) < voxels.grid.dimension)
+    counts = np.multiply(voxels.counts, voxels.shape)
+    counts[voxels.grid.dimension :] = 0  # a rectangle has no extent in z
     extent = " ".join(f"0 {count}" for count in counts)
     origin, spacing = (" ".join(map(repr, numbers)) for numbers in (voxels.origin, voxels.spacings))
     tags = [array_tag(name, kind, offsets[name]) for name, kind in kinds.items()]

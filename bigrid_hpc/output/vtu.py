@@ -22,7 +22,12 @@ from ..runtime.parallel import on_root, together
 from .files import publish, reserve, write_at
 
 FOOTER = b"\n</AppendedData>\n</VTKFile>\n"
+#: VTK's numbers for linear cells, by the dimension and whether they are simplices.
 _CELL_TYPES = {(2, True): 5, (2, False): 9, (3, True): 10, (3, False): 12}
+#: Each array's data follow their length, a UInt64.
+_LENGTH_BYTES = 8
+#: Weights of a periodic box's two ends, for a plane that is near its middle but unlikely to pass through a node.
+_OFF_MIDDLE_WEIGHTS = (1, 1.0137)
 _VOXELS_AT_ONCE = 1 << 17
 #: By name: (cell, node) for a point field, and (cell, subcell) and any components for a cell field.
 Values = tuple[Mapping[str, np.ndarray], Mapping[str, np.ndarray]]
@@ -67,7 +72,8 @@ def write_vtu(
     corners = grid.dimension + 1 if grid.element.simplex else 2**grid.dimension
     point_starts = [run_starts(part.points, comm).tolist() for part in parts]
     cell_starts = [run_starts(part.cells, comm).tolist() for part in parts]
-    points, cells = (sum(starts[-1] for starts in by_part) for by_part in (point_starts, cell_starts))
+    points = sum(starts[-1] for starts in point_starts)
+    cells = sum(starts[-1] for starts in cell_starts)
     arrays = {name: _Array("PointData", np.dtype(kind)) for name, kind in point_fields.items()}
     arrays |= {name: _Array("CellData", np.dtype(kind)) for name, kind in cell_fields.items()}
     arrays["Points"] = _Array("Points", np.dtype((float, 3)))
@@ -78,7 +84,7 @@ def write_vtu(
     row_sizes["connectivity"] *= corners
     sizes = {name: row_sizes[name] * (points if array.is_on_points else cells) for name, array in arrays.items()}
     # Last first: meshio looks an array up by its offset, and can hit an earlier tag whose offset it has rewritten.
-    *starts, end = itertools.accumulate((8 + sizes[name] for name in reversed(arrays)), initial=0)
+    *starts, end = itertools.accumulate((_LENGTH_BYTES + sizes[name] for name in reversed(arrays)), initial=0)
     offsets = dict(zip(reversed(arrays), starts, strict=True))
     header = _header(points, cells, time, arrays, offsets)
     on_root(comm, lambda: reserve(path, len(header) + end + len(FOOTER)))
@@ -99,12 +105,13 @@ def write_vtu(
                 rows["offsets"] = np.arange(cell + 1, cell + count + 1, dtype=arrays["offsets"].kind) * corners
                 rows["types"] = np.full(count, _CELL_TYPES[grid.dimension, grid.element.simplex], np.uint8)
                 for name, array in arrays.items():
-                    place = offsets[name] + 8 + row_sizes[name] * (point if array.is_on_points else cell)
+                    first_row = point if array.is_on_points else cell
+                    place = offsets[name] + _LENGTH_BYTES + row_sizes[name] * first_row
                     yield len(header) + place, np.ascontiguousarray(rows[name], array.kind.base)
-                point = point + len(rows["Points"])
-                cell = cell + count
-            points_before = points_before + first_points[-1]
-            cells_before = cells_before + first_cells[-1]
+                point += len(rows["Points"])
+                cell += count
+            points_before += first_points[-1]
+            cells_before += first_cells[-1]
 
     with together(comm):
         write_at(path, blocks())
@@ -112,17 +119,20 @@ def write_vtu(
 
 
 def element_part(grid: Grid, element: Lagrange, patches: Iterable[Patch]) -> Part:
-    """Collective. Cells are cut at the element's nodes, and share their points within a patch."""
+    """Collective. The patches' cells, cut at the element's nodes. They share their points within a patch."""
     basis = grid.geometry.values(element.nodes).T
     subcells = linear_subcells(element)
-    mirror = ([0, 2, 1, 3] if element.simplex else [0, 3, 2, 1, 4, 7, 6, 5])[: subcells.shape[1]]
+    # The order of corners that reverses a cell's orientation. That of a 2D cell is the start of the solid's.
+    solid_mirror = [0, 2, 1, 3] if element.simplex else [0, 3, 2, 1, 4, 7, 6, 5]
+    mirror = solid_mirror[: subcells.shape[1]]
     centre = np.full((1, grid.dimension), element.centre)
 
     def numbered(patch: Patch) -> Patch:
         keys = patch.nodes.astype(np.int64)
         for axis in np.flatnonzero(grid.periods):  # a node on a seam gets a point on each side
-            off_middle = np.average(grid.bounds[:, axis], weights=(1, 1.0137))
-            keys = 2 * keys + (patch.vertices()[..., axis] @ basis > off_middle)
+            off_middle = np.average(grid.bounds[:, axis], weights=_OFF_MIDDLE_WEIGHTS)
+            is_in_upper_half = patch.vertices()[..., axis] @ basis > off_middle
+            keys = 2 * keys + is_in_upper_half
         return patch._replace(nodes=distinct(keys)[1])
 
     patches = [numbered(patch) for patch in patches]
@@ -131,7 +141,7 @@ def element_part(grid: Grid, element: Lagrange, patches: Iterable[Patch]) -> Par
 
     def rows(patch: Patch, count: int, first: int) -> dict[str, np.ndarray]:
         vertices = patch.vertices()
-        (on_points, on_cells) = patch.values()
+        on_points, on_cells = patch.values()
         by_point = {name: np.empty(count, values.dtype) for name, values in on_points.items()}
         for name, values in on_points.items():
             by_point[name][patch.nodes] = values
@@ -155,21 +165,24 @@ def voxel_corners(dimension: int) -> Lagrange:
 
 
 def voxel_part(grid: Lattice, cells: np.ndarray, values: Callable[[slice], Values]) -> Part:
-    """Collective. For any cells by their global numbers, with the `values` of some of them on `voxel_corners`.
+    """Collective. The voxels of any `cells`, by global number. `values` gives a slice's fields on `voxel_corners`.
 
     Each point is written once, by a cell that does not depend on the partition. Points are numbered in *groups*: those
     inside one vertex, edge, face or cell. A group is named by its lowest vertex, and the axes along which it extends.
     """
     dimension = grid.dimension
-    element = voxel_corners(grid.dimension)
+    element = voxel_corners(dimension)
     steps = np.rint(element.nodes * SIDE).astype(int)
     shape = (2,) * dimension
-    corner_of, extent_of = (np.ravel_multi_index(bits.T, shape) for bits in (steps // SIDE, np.sign(steps % SIDE)))
+    # For each node of a cell, its group's lowest corner and axes, each as a bit for every axis.
+    corner_of = np.ravel_multi_index((steps // SIDE).T, shape)
+    extent_of = np.ravel_multi_index(np.sign(steps % SIDE).T, shape)
     groups, group_of, sizes = np.unique(corner_of * 2**dimension + extent_of, return_inverse=True, return_counts=True)
     corners, extents = np.divmod(groups, 2**dimension)
     order = np.argsort(group_of, kind="stable")
     place_in_group = np.argsort(order) - (np.cumsum(sizes) - sizes)[group_of]
 
+    # The cells' vertices, with their numbers in the whole lattice as keys.
     lowest = np.ravel_multi_index(np.unravel_index(cells, grid.counts), grid.counts + 1)
     keys, vertices = distinct(lowest[:, None] + np.ravel_multi_index(np.indices(shape), grid.counts + 1).ravel())
     largest = _largest_by_key(keys, grid.comm)
@@ -178,6 +191,8 @@ def voxel_part(grid: Lattice, cells: np.ndarray, values: Callable[[slice], Value
     for group in reversed(range(len(groups))):
         claims[vertices[:, corners[group]], extents[group]] = len(groups) - group
     is_written = largest(claims)[vertices[:, corners], extents] == len(groups) - np.arange(len(groups))
+
+    # Each writer numbers its groups' points, and the other cells around a group learn its first number.
     counts = np.einsum("cg,g->c", is_written, sizes)
     starts = run_starts(int(counts.sum()), grid.comm)
     firsts = np.zeros(claims.shape, whole_type(starts[-1]))
@@ -211,6 +226,7 @@ def row_type(rows: np.ndarray) -> np.dtype:
 
 
 def whole_type(largest: int) -> np.dtype:
+    """The signed integer type, of 32 or 64 bits, that holds numbers up to `largest`."""
     return np.dtype(np.int32 if largest < 2**31 else np.int64)
 
 
@@ -243,7 +259,10 @@ def _header(points: int, cells: int, time: float, arrays: Mapping[str, _Array], 
 
 
 def _largest_by_key(keys: np.ndarray, comm: MPI.Comm) -> Callable[[np.ndarray], np.ndarray]:
-    """Collective, as is the result. From a row for each of our distinct keys, to its maximum over all ranks."""
+    """A function from a row for each of our distinct `keys` to that row's maximum over all ranks with the key.
+
+    Both this call and that function are collective.
+    """
     if comm.size == 1:
         return lambda rows: rows
     delivery = Delivery.by_key(keys, comm)

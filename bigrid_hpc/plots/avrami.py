@@ -10,7 +10,7 @@ from .drawing import panel_grid, save, space_log_labels
 
 #: The fit leaves out the start and the end, where the logarithms magnify every error.
 _FITTED = (0.05, 0.95)
-#: It takes so many steps within that range, over which X must rise by so much.
+#: A fit needs this many steps within that range, over which X must rise by this much.
 _FEWEST_STEPS, _LEAST_RISE = 3, 0.05
 #: The logarithmic panel shows this range of X.
 _SHOWN = (0.01, 0.998)
@@ -22,14 +22,14 @@ class Kinetics(NamedTuple):
 
     @classmethod
     def of_history(cls, history: Mapping[str, np.ndarray]) -> "Kinetics | None":
-        """None for a run that does not recrystallise."""
+        """The kinetics in a run's history, or None if the run does not recrystallise."""
         fractions = history.get("recrystallised", np.full(len(history["time"]), np.nan))
         times = history["time"][np.isfinite(fractions)]
         fractions = fractions[np.isfinite(fractions)]
         return cls(times, fractions) if len(times) and fractions.max() > fractions[0] + _SHOWN[0] else None
 
     def within(self, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
-        """The times at which X is in this range, and X. It is the share of what was deformed at the start."""
+        """The times at which X is in this range, and X: the recrystallised share of what was deformed at the start."""
         shares = (self.fractions - self.fractions[0]) / (1 - self.fractions[0])
         is_within = (low <= shares) & (shares <= high)
         return self.times[is_within], shares[is_within]
@@ -40,8 +40,10 @@ class Kinetics(NamedTuple):
         if len(times) < _FEWEST_STEPS or shares[-1] - shares[0] < _LEAST_RISE:
             return None
         # Evenly in time, or the many short steps after each seed would outweigh the rest.
-        logs = np.log(np.linspace(times[0], times[-1], 100))
-        exponent, intercept = np.polyfit(logs, np.interp(logs, np.log(times), np.log(-np.log1p(-shares))), 1)
+        log_times = np.log(np.linspace(times[0], times[-1], 100))
+        # ln(−ln(1 − X)) = n ln t − n ln τ is a straight line.
+        log_extended = np.interp(log_times, np.log(times), np.log(-np.log1p(-shares)))
+        exponent, intercept = np.polyfit(log_times, log_extended, 1)
         return (float(exponent), float(np.exp(-intercept / exponent))) if exponent > 0 else None
 
 
@@ -49,7 +51,7 @@ def draw_avrami(path: Path, runs: Mapping[str, Kinetics]) -> None:
     figure, (linear, logarithmic) = panel_grid(2, width=5.4, height=3.9)
     for index, (label, kinetics) in enumerate(runs.items()):
         colour = f"C{index}"
-        prefix = f"{label}, " * (len(runs) > 1)
+        prefix = f"{label}, " if len(runs) > 1 else ""
         fit = kinetics.fit()
         name = prefix + ("simulated" if fit else "too little for a fit")
         times, shares = kinetics.within(*_SHOWN)

@@ -17,10 +17,12 @@ _CORNER_NAMES = {"cubic": ("001", "101", "111"), "hexagonal": ("0001", r"$2\bar1
 _KEY_PIXELS = 300
 #: The share of a grain's brightness that a boundary takes.
 _DARKENING = 0.8
+#: Steps from one grain's number to the next: the inverse golden and plastic ratios, whose multiples spread evenly.
+_HUE_STEP, _SATURATION_STEP = 0.6180339887, 0.7548776662
 
 
 class Direction(NamedTuple):
-    """In the sample."""
+    """A direction in the sample's coordinates."""
 
     name: str
     vector: tuple[float, ...]
@@ -31,7 +33,7 @@ NORMAL = Direction("z", (0, 0, 1))
 
 @dataclasses.dataclass(frozen=True)
 class GrainColours:
-    """By the inverse pole figure if the grains have orientations, and otherwise by their numbers."""
+    """Colours grains by the inverse pole figure if they have orientations, and otherwise by their numbers."""
 
     grains: StoredGrains
     direction: Direction = NORMAL
@@ -59,13 +61,13 @@ class GrainColours:
         if grains.euler_angles is not None:
             orientations = from_euler(grains.euler_angles[grains.rows(numbers)])
             return ipf_colours(orientations, grains.symmetry, self.direction.vector)
-        # Steps by irrational shares keep near numbers apart.
-        hues = numbers * 0.6180339887 % 1
-        saturations = 0.25 + 0.45 * (numbers * 0.7548776662 % 1)
+        # Grains with near numbers get unlike colours.
+        hues = numbers * _HUE_STEP % 1
+        saturations = 0.25 + 0.45 * (numbers * _SATURATION_STEP % 1)
         return hsv_to_rgb(np.column_stack([hues, saturations, np.full(len(numbers), 0.95)]))
 
     def draw_key(self, axes: Axes) -> None:
-        """The crystal's directions, in stereographic projection."""
+        """Draws the colour of each crystal direction, in stereographic projection."""
         symmetry = self.grains.symmetry
         if symmetry in TRIANGLES:
             _draw_triangle(axes, symmetry)
@@ -78,8 +80,9 @@ class GrainColours:
 def _draw_triangle(axes: Axes, symmetry: str) -> None:
     corners = TRIANGLES[symmetry]
     shares = np.linspace(0, 1, 30)[:, None]
-    rim = np.vstack([start + shares * (end - start) for start, end in zip(corners, corners[[1, 2, 0]], strict=True)])
-    outline = _projected(rim / np.linalg.norm(rim, axis=1, keepdims=True))
+    sides = zip(corners, corners[[1, 2, 0]], strict=True)
+    border = np.vstack([start + shares * (end - start) for start, end in sides])
+    outline = _projected(border / np.linalg.norm(border, axis=1, keepdims=True))
     _fill(axes, outline, symmetry)
     for name, corner, offset in zip(_CORNER_NAMES[symmetry], _projected(corners), (-10, -10, 8), strict=True):
         axes.annotate(name, corner, xytext=(0, offset), textcoords="offset points", ha="center", va="center")
@@ -99,9 +102,9 @@ def _draw_hemispheres(axes: Axes) -> None:
 
 
 def _fill(axes: Axes, outline: np.ndarray, symmetry: str, pole: int = 1, height: float = 0.0) -> None:
-    """Colours a part of the projection about the upper or lower `pole`, and draws it so much higher."""
-    (left, bottom) = outline.min(axis=0)
-    (right, top) = outline.max(axis=0)
+    """Colours the inside of `outline` in the projection about the upper or lower `pole`, shifted up by `height`."""
+    left, bottom = outline.min(axis=0)
+    right, top = outline.max(axis=0)
     x, y = np.meshgrid(np.linspace(left, right, _KEY_PIXELS), np.linspace(bottom, top, _KEY_PIXELS))
     directions = np.dstack([2 * x, 2 * y, pole * (1 - x**2 - y**2)]) / (1 + x**2 + y**2)[..., None]
     colours = direction_colours(directions.reshape(-1, 3), symmetry).reshape(directions.shape)
@@ -110,4 +113,5 @@ def _fill(axes: Axes, outline: np.ndarray, symmetry: str, pole: int = 1, height:
 
 
 def _projected(directions: np.ndarray) -> np.ndarray:
+    """The stereographic projection of unit vectors."""
     return directions[:, :2] / (1 + directions[:, 2:])

@@ -14,9 +14,11 @@ from .grains import Table, by_time
 #: By symmetry, in degrees: a little over the largest disorientation, and the width of a bin.
 _RANGES = {"cubic": (63, 3.5), "hexagonal": (96, 4), "none": (180, 7.5)}
 _TIMES_SHOWN = 4
+#: The curve of random grains has so many points: one each quarter of a degree, at the widest range.
+_CURVE_POINTS = 721
 #: With fewer boundaries than this, the bins are twice as wide.
 _MANY = 300
-#: In degrees. A narrower axis would make chance look like a trend.
+#: The least range of the mean's axis, in degrees. A narrower one would make chance look like a trend.
 _LEAST_SPAN = 10
 
 
@@ -34,8 +36,8 @@ def draw_disorientations(path: Path, runs: Mapping[str, tuple[Table, str]]) -> N
     figure, all_axes = panel_grid(2 * len(runs), width=5.4, height=3.9, per_row=2)
     for row, (label, (table, symmetry)) in enumerate(runs.items()):
         frames = by_time(table)
-        prefix = f"{label}: " * (len(runs) > 1)
-        angles = np.linspace(0, _RANGES[symmetry][0], 721)
+        prefix = f"{label}: " if len(runs) > 1 else ""
+        angles = np.linspace(0, _RANGES[symmetry][0], _CURVE_POINTS)
         random = random_disorientation_density(angles, symmetry)
         random_name = "random grains" if symmetry == "none" else f"random {symmetry} grains"
         distribution, mean = all_axes[2 * row : 2 * row + 2]

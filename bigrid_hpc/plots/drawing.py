@@ -17,6 +17,7 @@ from .raster import Raster
 #: The x or the y of a line.
 Values = Sequence[float] | np.ndarray
 _STYLES = ("-", "--", "-.", ":")
+#: A line of at most this many points has a marker on each.
 _MARKED_UP_TO = 12
 
 
@@ -32,6 +33,7 @@ class Curves:
 
 
 def panel_grid(count: int, width: float = 4.8, height: float = 3.6, per_row: int = 3) -> tuple[Figure, list[Axes]]:
+    """A figure with `count` panels, each of this size in inches. Four go two by two, rather than three and one."""
     columns = 2 if count == 4 and per_row == 3 else min(count, per_row)
     rows = -(-count // columns)
     figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
@@ -52,8 +54,13 @@ def draw_curves(path: Path, panels: Mapping[str, Curves]) -> None:
 
 def plot_curves(axes: Axes, title: str, curves: Curves) -> None:
     for index, (label, (x, y)) in enumerate(curves.lines.items()):
-        marker = "." if curves.dots else "o" if len(x) <= _MARKED_UP_TO else ""
-        axes.plot(x, y, linestyle="" if curves.dots else _STYLES[index % len(_STYLES)], marker=marker, label=label)
+        if curves.dots:
+            linestyle = ""
+            marker = "."
+        else:
+            linestyle = _STYLES[index % len(_STYLES)]
+            marker = "o" if len(x) <= _MARKED_UP_TO else ""
+        axes.plot(x, y, linestyle=linestyle, marker=marker, label=label)
     axes.set(title=title, xlabel=curves.x_label, ylabel=curves.y_label)
     axes.set(**{f"{axis}scale": "log" for axis in curves.log})
     if "x" in curves.log:
@@ -66,11 +73,12 @@ def plot_curves(axes: Axes, title: str, curves: Curves) -> None:
 
 
 def space_log_labels(axis: Axis) -> None:
-    """Matplotlib's own run into each other on an axis of about one decade."""
+    """Spaces out the labels of a logarithmic axis. Matplotlib's own run into each other over about one decade."""
     low, high = axis.get_view_interval()
     axis.set_minor_formatter(NullFormatter())
     if high < 100 * low:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 8 * low else (1, 1.5, 2, 3, 5, 7)))
+        multiples = (1, 2, 5) if high > 8 * low else (1, 1.5, 2, 3, 5, 7)
+        axis.set_major_locator(LogLocator(subs=multiples))
         axis.set_major_formatter("{x:g}")
 
 
@@ -89,7 +97,7 @@ def show_field(axes: Axes, title: str, raster: Raster, limits: tuple[float, floa
 
 
 def draw_fields(path: Path, rasters: Mapping[str, Raster]) -> None:
-    """Each with a colour scale of its own."""
+    """A panel for each raster, with a colour scale of its own."""
     figure, all_axes = panel_grid(len(rasters), width=4.4)
     for axes, (title, raster) in zip(all_axes, rasters.items(), strict=True):
         figure.colorbar(show_field(axes, title, raster), ax=axes, shrink=0.85)

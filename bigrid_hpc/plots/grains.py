@@ -7,7 +7,9 @@ import numpy as np
 from .drawing import Curves
 
 Table = Mapping[str, np.ndarray]
+#: The edges of the size distribution's bins, in mean diameters.
 _BINS = np.linspace(0, 3, 16)
+#: A class is the grains with one number of neighbours. One with fewer rates than this is too noisy to show.
 _FEWEST_IN_A_CLASS = 3
 
 
@@ -24,8 +26,10 @@ def mean_sizes(table: Table) -> tuple[np.ndarray, np.ndarray]:
 
 
 def growth_rates(table: Table, first: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """For each grain and pair of successive times, from the `first` on, with the same number of neighbours: that
-    number, and the rate of its area. In 3D, that of its volume to the power 2/3."""
+    """The numbers of neighbours, and the rates of area, of grains between successive times from the `first` on.
+
+    A grain counts only while its number of neighbours stays the same. In 3D, the rate is that of volume^(2/3).
+    """
     neighbours = [np.empty(0)]
     rates = [np.empty(0)]
     power = 2 / 3 if "z" in table else 1
@@ -40,6 +44,7 @@ def growth_rates(table: Table, first: int = 0) -> tuple[np.ndarray, np.ndarray]:
 
 
 def class_means(neighbours: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers of neighbours that occur often enough, and the mean rate for each."""
     counts = np.bincount(neighbours.astype(int))
     classes = np.flatnonzero(counts >= min(_FEWEST_IN_A_CLASS, counts.max(initial=1)))
     return classes, np.bincount(neighbours.astype(int), rates)[classes] / counts[classes]
@@ -51,9 +56,10 @@ def grain_panels(tables: Mapping[str, Table]) -> dict[str, Curves]:
     distributions = {}
     for label, table in tables.items():
         frames = by_time(table)
+        prefix = f"{label}, " if len(tables) > 1 else ""
         for frame in (frames[0], frames[-1]):
             sizes = frame["volume"] ** (1 / 3 if "z" in table else 1 / 2)
-            name = f"{label}, " * (len(tables) > 1) + f"t = {frame['time'][0]:.4g}"
+            name = f"{prefix}t = {frame['time'][0]:.4g}"
             distributions[name] = (
                 (_BINS[1:] + _BINS[:-1]) / 2,
                 np.histogram(sizes / sizes.mean(), _BINS, density=True)[0],

@@ -17,14 +17,14 @@ from .raster import Raster
 
 _SNAPSHOTS = 4
 _MAX_FRAMES = 80
-#: Of the key to orientations, in inches.
+#: The width of the colour key to orientations, in inches.
 _KEY_WIDTH = 1.7
 Series = list[tuple[float, Path]]
 
 
 @dataclasses.dataclass(frozen=True)
 class Maps:
-    """The runs go by their labels. Those without grains have no `colours`, and share the `limits` of u."""
+    """Draws the runs' field files, by their labels. Runs without grains have no `colours`, and share `limits` for u."""
 
     series: Mapping[str, Series]
     colours: Mapping[str, GrainColours]
@@ -50,12 +50,14 @@ class Maps:
         figure, panels = self._panels(count, 1, width, height, per_row=min(count, 3))
         for panel, label in zip(panels, self.series, strict=True):
             self._draw_key(panel, label)
+        longest = max(self.series.values(), key=len)
         writer = PillowWriter(fps=6)
         with writing(path), writer.saving(figure, path, dpi=90):
-            for frame, (now, _) in enumerate(_spread(max(self.series.values(), key=len), _MAX_FRAMES)):
+            for frame, (now, _) in enumerate(_spread(longest, _MAX_FRAMES)):
                 for (axes, *_), (label, series) in zip(panels, self.series.items(), strict=True):
                     axes.clear()
-                    self._show(axes, label, *max((entry for entry in series if entry[0] <= now), default=series[0]))
+                    time, file = max((entry for entry in series if entry[0] <= now), default=series[0])
+                    self._show(axes, label, time, file)
                 if frame == 0:
                     self._add_colour_bar(figure, panels)
                 writer.grab_frame()
@@ -69,7 +71,9 @@ class Maps:
         self, runs: int, maps: int, width: float, height: float, per_row: int = 1
     ) -> tuple[Figure, list[list[Axes]]]:
         """For each run: the axes of its maps, and then those of a key if any run has one."""
-        widths = [width] * maps + [_KEY_WIDTH] * self._has_keys
+        widths = [width] * maps
+        if self._has_keys:
+            widths.append(_KEY_WIDTH)
         rows = -(-runs // per_row)
         figure = Figure(figsize=(sum(widths) * per_row, height * rows), layout="constrained")
         grid = figure.add_gridspec(rows, len(widths) * per_row, width_ratios=widths * per_row)
@@ -78,7 +82,8 @@ class Maps:
 
     def _show(self, axes: Axes, label: str, time: float, file: Path) -> None:
         raster = self.raster(file)
-        title = ", ".join(filter(None, [label * (len(self.series) > 1), f"t = {time:.4g}", raster.plane]))
+        run = label if len(self.series) > 1 else ""
+        title = ", ".join(filter(None, [run, f"t = {time:.4g}", raster.plane]))
         if raster.boundaries is not None:
             if label not in self.colours:
                 raise InputError(f"{file} holds grains, but its run has no grains.csv. Restore that table.")
@@ -100,4 +105,5 @@ class Maps:
 
 
 def _spread(series: Series, count: int) -> Series:
+    """At most `count` entries, evenly spaced from the first to the last."""
     return [series[index] for index in np.unique(np.linspace(0, len(series) - 1, count).round().astype(int))]

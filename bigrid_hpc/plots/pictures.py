@@ -22,6 +22,11 @@ from .grains import Table, grain_panels
 from .maps import Maps
 from .raster import sample
 
+#: The time axis is logarithmic if a run takes half of its steps within 1/20 of its time, as towards a steady state.
+_LOG_TIME_RATIO = 20
+#: The axis of the step size is logarithmic if a run's steps differ by more than this factor.
+_LOG_STEP_RATIO = 10
+
 
 def draw_runs(
     folders: Sequence[Path],
@@ -31,7 +36,10 @@ def draw_runs(
     animate: bool,
     direction: Direction | None = None,
 ) -> list[Path]:
-    """`direction` is that of the sample, for the colours of orientations."""
+    """Draws into `out` each figure that the runs have data for, and returns the figures' paths.
+
+    `axis` and `position` choose the slice of a 3D field. `direction` is the sample's, for the colours of orientations.
+    """
     runs = dict(zip(_labels(folders), folders, strict=True))
     histories = {label: read_history(folder) for label, folder in runs.items()}
     all_series = {label: series for label, folder in runs.items() if (series := read_series(folder))}
@@ -69,7 +77,7 @@ def draw_runs(
 
 
 def _boundary_tables(runs: Mapping[str, Path], grains: Mapping[str, StoredGrains]) -> dict[str, tuple[Table, str]]:
-    """With the symmetry, for the runs that have orientations and any boundary."""
+    """The table of boundaries and the symmetry of each run that has orientations and any boundary."""
     tables = {
         label: grain_table.read_table(runs[label] / grain_table.BOUNDARIES, may_be_empty=True)
         for label, of_run in grains.items()
@@ -79,6 +87,10 @@ def _boundary_tables(runs: Mapping[str, Path], grains: Mapping[str, StoredGrains
 
 
 def _labels(folders: Sequence[Path]) -> list[str]:
+    """Each run's path from the folder that holds them all, made safe for Matplotlib.
+
+    It takes $ for the start of a formula, and leaves a label that starts with _ out of the legend.
+    """
     paths = [folder.resolve() for folder in folders]
     shared = os.path.commonpath([path.parent for path in paths])
     return [str(path.relative_to(shared)).replace("$", r"\$").lstrip("_") for path in paths]
@@ -89,22 +101,23 @@ def _history_panels(histories: dict[str, dict[str, np.ndarray]]) -> dict[str, Cu
         having = {label: history for label, history in histories.items() if column in history}
         return {label + suffix: (history["time"][first:], history[column][first:]) for label, history in having.items()}
 
-    # Adaptive runs to a steady state spend most of their steps in a sliver of their time.
-    log = "x" if any(np.median(h["time"]) < h["time"][-1] / 20 for h in histories.values()) else ""
-    first = 1 if log else 0
+    all_times = [history["time"] for history in histories.values()]
+    log = "x" if any(np.median(times) < times[-1] / _LOG_TIME_RATIO for times in all_times) else ""
+    first = 1 if log else 0  # t = 0 has no place on a logarithmic axis
     steps = lines("dt", 1)
-    varies = any(len(dt) and dt.max() > 10 * dt.min() for _, dt in steps.values())
-    steps = {label: (time, dt.astype(np.float32)) for label, (time, dt) in steps.items()}  # or rounding sets the scale
+    varies = any(len(dt) and dt.max() > _LOG_STEP_RATIO * dt.min() for _, dt in steps.values())
+    # In single precision, or the rounding errors of a constant step would set the axis's scale.
+    steps = {label: (time, dt.astype(np.float32)) for label, (time, dt) in steps.items()}
     iterations = lines("fine_iterations", 1, ", fine") | lines("coarse_iterations", 1, ", coarse")
     iterations |= lines("stages", 1, ", explicit stages")
+    iterations = {label: (time, counts) for label, (time, counts) in iterations.items() if counts.any()}
     has_grains = all("grains" in history for history in histories.values())
+    volume_title = "Mean volume of a grain" if has_grains else "Volume of the upper phase"
     panels = {
         "Energy": Curves("time", "energy", lines("energy", first), log),
-        "Mean volume of a grain" if has_grains else "Volume of the upper phase": Curves(
-            "time", "volume", lines("volume", first), log
-        ),
-        "Step size": Curves("time", "dt", steps, log + "y" * varies),
-        "Iterations per step": Curves("time", "iterations", {k: v for k, v in iterations.items() if v[1].any()}, log),
+        volume_title: Curves("time", "volume", lines("volume", first), log),
+        "Step size": Curves("time", "dt", steps, log + "y" if varies else log),
+        "Iterations per step": Curves("time", "iterations", iterations, log),
     }
     own = [name for history in histories.values() for name in history if name not in HISTORY_COLUMNS]
     return panels | {name: Curves("time", name, lines(name, first), log) for name in own}

@@ -8,7 +8,9 @@ import numpy as np
 from ..errors import InputError
 from ..output.field_reading import INSIDE, read_field, sampled
 
+#: Along the plane's longer side.
 _PIXELS = 500
+#: The least strength, from 0 to 1, with which a grain boundary is drawn.
 _FAINTEST = 0.85
 
 
@@ -18,11 +20,11 @@ class Raster:
     extent: tuple[float, ...]
     axes: str
     plane: str  # empty for a 2D field
-    boundaries: np.ndarray | None = None  # of grains, whose numbers are the values
+    boundaries: np.ndarray | None = None  # their strength from 0 to 1, if the values are grains' numbers
 
 
 def sample(path: Path, axis: str = "z", position: float | None = None) -> Raster:
-    """Of a 3D field, the plane where `axis` is `position`, by default the middle one."""
+    """A 2D field as pixels or, of a 3D field, the plane where `axis` is `position`, by default the middle one."""
     mesh = read_field(path, "Remove it to draw the rest.")
     has_grains = bool(mesh.GetCellData().HasArray("grain"))
     low, high = np.reshape(mesh.GetBounds(), (3, 2)).T

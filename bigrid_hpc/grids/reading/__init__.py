@@ -14,7 +14,10 @@ from .formats import INCLUDES, READERS
 from .gmsh_files import read_gmsh
 from .raw import RawMesh
 
+#: By dimension and corners, the permutation from the files' order of corners to PETSc's. In 2D the two agree.
 _TO_PETSC_ORDER = {(3, 4): [1, 0, 2, 3], (3, 8): [0, 3, 2, 1, 4, 5, 6, 7]}
+#: A surface lies in a plane z = constant if its z varies by at most this share of its size.
+_FLATNESS = 1e-9
 
 
 @dataclasses.dataclass
@@ -45,6 +48,7 @@ def included_files(path: Path) -> list[Path]:
 
 @contextlib.contextmanager
 def _naming(path: Path) -> Iterator[None]:
+    """Starts the message of any `InputError` with the mesh's path."""
     try:
         yield
     except InputError as failure:
@@ -52,6 +56,7 @@ def _naming(path: Path) -> Iterator[None]:
 
 
 def _assembled(raw: RawMesh) -> FileMesh:
+    """The checked mesh, without repeated cells or unused nodes, and with its groups as tagged facets."""
     dimension = raw.dimension
     cells, blocks = _one_kind(raw)
     # Some formats list a cell once for each group that it is in.
@@ -68,7 +73,7 @@ def _assembled(raw: RawMesh) -> FileMesh:
     coordinates = np.asarray(raw.coordinates, dtype=float)[is_used]
     if not np.isfinite(coordinates).all():
         raise InputError("has coordinates that are not finite. Mesh it again.")
-    if dimension == 2 and np.ptp(coordinates[:, 2:], axis=0).sum() > 1e-9 * np.ptp(coordinates, axis=0).max():
+    if dimension == 2 and np.ptp(coordinates[:, 2:], axis=0).sum() > _FLATNESS * np.ptp(coordinates, axis=0).max():
         raise InputError(
             "is a surface that does not lie in a plane z = constant. Rotate a flat one into that plane; "
             "for a solid, mesh its volume, and in Gmsh give that a physical group."
@@ -79,13 +84,14 @@ def _assembled(raw: RawMesh) -> FileMesh:
 
     facets = [np.empty((0, outer_sides.shape[1] + 1), dtype=np.int64)]
     boundaries: dict[str, int] = {}
+    stated_tags = [group.tag or 0 for group in raw.groups]
     for name, tag, members in raw.groups:
         if members.ndim == 1:  # a node set stands for the outer sides that it covers
             sides = outer_sides[np.isin(outer_sides, numbers[members[is_used[members]]]).all(axis=1)]
         else:
             sides = numbers[members[is_used[members].all(axis=1)]]
         if len(sides) and sides.shape[1] == outer_sides.shape[1] and boundaries.get(name) in (None, tag):
-            boundaries[name] = tag or max([0, *boundaries.values(), *(tag or 0 for _, tag, _ in raw.groups)]) + 1
+            boundaries[name] = tag or max([0, *boundaries.values(), *stated_tags]) + 1
             facets.append(np.insert(sides, sides.shape[1], boundaries[name], axis=1))
     cells = cells[:, _TO_PETSC_ORDER.get((dimension, cells.shape[1]), slice(None))]
     part = MeshPart(cells, coordinates, np.concatenate(facets))
@@ -93,7 +99,7 @@ def _assembled(raw: RawMesh) -> FileMesh:
 
 
 def _one_kind(raw: RawMesh) -> tuple[np.ndarray, np.ndarray]:
-    """The cells, and their blocks."""
+    """The cells, all of one shape, and the block of each. Quadrilaterals among triangles are cut in two."""
     by_corners = {corners: np.concatenate(parts).astype(np.int64) for corners, parts in raw.cells.items()}
     blocks = {corners: np.concatenate(parts).astype(np.int64) for corners, parts in raw.blocks.items()}
     if not by_corners:
@@ -105,7 +111,8 @@ def _one_kind(raw: RawMesh) -> tuple[np.ndarray, np.ndarray]:
         raw.notes.add("mixes triangles and quadrilaterals; each quadrilateral is cut into two triangles")
         triangles = [by_corners[3], by_corners[4][:, [0, 1, 2]], by_corners[4][:, [0, 2, 3]]]
         return np.concatenate(triangles), np.concatenate([blocks[3], blocks[4], blocks[4]])
-    if list(by_corners) not in ([4], [8 if raw.dimension == 3 else 3]):
+    supported = ([4], [8]) if raw.dimension == 3 else ([3], [4])
+    if list(by_corners) not in supported:
         raise InputError(
             "has prisms, pyramids, polygons or mixed cells. Mesh it with tetrahedra alone, or hexahedra alone."
         )

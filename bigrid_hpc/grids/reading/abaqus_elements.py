@@ -23,7 +23,7 @@ _IRREGULAR = {
     r"MASS|ROTARYI|HEATCAP|DCOUP|(?:SPRING|DASHPOT)1": (0, 1),
     r"(?:SPRING|DASHPOT)[2A]|CONN|D?GAP|JOINTC": (0, 2),
 }
-#: By dimension and nodes.
+#: The number of corners, by dimension and number of nodes.
 _CORNERS = {
     **{(0, count): count for count in (1, 2)},
     **{(1, count): 2 for count in (2, 3)},
@@ -32,7 +32,7 @@ _CORNERS = {
     **{(3, count): 4 for count in (4, 10)},
     **{(3, count): 8 for count in (8, 20, 27)},
 }
-#: Abaqus's faces S1, S2, … among `SIDES`.
+#: By dimension and corners, the places of Abaqus's faces S1, S2, … in `SIDES`.
 _FACES = {(2, 3): [0, 1, 2], (2, 4): [0, 1, 2, 3], (3, 4): [3, 0, 1, 2], (3, 8): [4, 5, 0, 1, 2, 3]}
 
 
@@ -70,4 +70,5 @@ def element_rows(keyword: Keyword, kind: ElementType) -> np.ndarray:
             "Copy or save it again."
         )
     rows = as_labels(values, keyword).reshape(-1, width)
-    return rows[:, [0, 1, 3, 2]] if (kind.dimension, kind.node_count) == (1, 3) else rows
+    has_middle_node_second = (kind.dimension, kind.node_count) == (1, 3)
+    return rows[:, [0, 1, 3, 2]] if has_middle_node_second else rows

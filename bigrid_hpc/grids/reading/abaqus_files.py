@@ -23,12 +23,12 @@ _GENERATORS = ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy", "system")
 _WRITE_OUT = "Import it into Abaqus/CAE and write it again, which lists every node and element."
 #: A whole file may have a few nodes in no element, such as the centres of arcs: this many, or this share.
 _SPARE_NODES, _SPARE_SHARE = 2, 0.01
-#: And it may have this many holes of one element, or places where its boundary touches itself.
+#: A whole file may have this many holes of one element, or places where its boundary touches itself.
 _WHOLE_GAPS = 2
 
 
 class _Elements(NamedTuple):
-    """Those under one keyword."""
+    """The elements under one *Element keyword."""
 
     kind: ElementType
     nodes: np.ndarray
@@ -45,7 +45,9 @@ def read_abaqus(path: Path) -> RawMesh:
     _refuse_unsupported(body)
     model = _Model(body)
     raw = model.raw_mesh()
-    if keywords[-1].name == "node" or any(keyword.name == "element" and keyword.ends_a_file for keyword in keywords):
+    # A file that is cut between two lines of its nodes or elements is still legal, so look for other signs.
+    ends_in_elements = any(keyword.name == "element" and keyword.ends_a_file for keyword in keywords)
+    if keywords[-1].name == "node" or ends_in_elements:
         _check_spare_nodes(model.spare_nodes(), raw)
         _check_gaps(raw)
     return raw
@@ -54,7 +56,8 @@ def read_abaqus(path: Path) -> RawMesh:
 def _refuse_unsupported(body: Body) -> None:
     for keyword in body.keywords:
         is_rule = keyword.name in _GENERATORS and (keyword.name != "system" or keyword.data.strip())
-        if is_rule or (keyword.name == "node" and keyword.options.get("system", "R").upper() != "R"):
+        is_curvilinear = keyword.name == "node" and keyword.options.get("system", "R").upper() != "R"
+        if is_rule or is_curvilinear:
             raise InputError(f"uses {keyword.line}, which we do not read. {_WRITE_OUT}")
     for keyword in body.assembly:
         if keyword.name == "element" and element_type(keyword).dimension > 1:
@@ -74,11 +77,15 @@ def _check_spare_nodes(count: int, raw: RawMesh) -> None:
 
 
 def _check_gaps(raw: RawMesh) -> None:
-    """A mesher's elements come in no order, so a file may lose many of them before any node is left over."""
+    """Refuses or notes a mesh of simplices that seems to lack some.
+
+    A mesher's elements come in no order, so a file may lose many of them before any node is left over.
+    """
     if list(raw.cells) != [raw.dimension + 1]:
         return
     count = missing_simplices(np.concatenate(raw.cells[raw.dimension + 1]))
-    sign = f"elements seem to be missing in {count} place{'s' * (count > 1)}"
+    places = "places" if count > 1 else "place"
+    sign = f"elements seem to be missing in {count} {places}"
     if count > _WHOLE_GAPS:
         raise InputError(
             f"seems truncated: {sign}. Copy or save it again; if it is whole, add a set after the elements."
@@ -88,7 +95,7 @@ def _check_gaps(raw: RawMesh) -> None:
 
 
 class _Model:
-    """Keywords are taken kind by kind, so that a set may come before its members."""
+    """A body's nodes, elements and sets. Keywords are read kind by kind, so that a set may come before its members."""
 
     def __init__(self, body: Body) -> None:
         self._body = body
@@ -106,6 +113,7 @@ class _Model:
         found = self._surfaces(raw.notes)
         found += [(each.name, self._side_elements(each.members)) for each in self._elements.named.values()]
         found += [(each.name, [each.members]) for each in self._nodes.named.values()]
+        # A boundary needs members of one shape: nodes, or sides with equally many corners.
         found = [(name, parts) for name, parts in found if len({part.shape[1:] for part in parts}) == 1]
         taken = {name.lower() for name, _ in found}
         for name, parts in found:
@@ -114,7 +122,7 @@ class _Model:
         return raw
 
     def spare_nodes(self) -> int:
-        """How many are in no element, and under no *Nset."""
+        """How many nodes are in no element, and under no *Nset."""
         used = joined([self._listed_nodes, *(block.nodes.ravel() for block in self._blocks)])
         return int((np.bincount(used, minlength=len(self._coordinates)) == 0).sum())
 
@@ -130,7 +138,7 @@ class _Model:
                 yield keyword, "", self._body.prefix if "instance" in keyword.options else ""
 
     def _labelled(self, noun: str, option: str, labels: list[np.ndarray]) -> Sets:
-        """With the sets that the keywords *Node or *Element name themselves."""
+        """The labels of the nodes or elements, with the sets that *Node or *Element name by this `option`."""
         sets = Sets(noun, joined(labels), self._body.prefix)
         for keyword, own in zip(self._in_body(noun), labels, strict=True):
             if name := keyword.options.get(option):
@@ -158,7 +166,7 @@ class _Model:
         return blocks, self._labelled("element", "elset", labels)
 
     def _read_sets(self) -> np.ndarray:
-        """Returns the nodes that are listed under any *Nset."""
+        """Adds each *Elset and *Nset to its sets, and returns the nodes that are listed under any *Nset."""
         for keyword, own, scope in self._with_scopes("elset"):
             self._elements.add(own + keyword.required("elset"), self._elements.listed(keyword, scope), keyword)
         listed = []
@@ -182,10 +190,12 @@ class _Model:
             yield kind, nodes[elements[owners == index] - first], elements[owners == index]
 
     def _side_elements(self, elements: np.ndarray) -> list[np.ndarray]:
+        """The corners of those `elements` that are a dimension below the cells, as an array for each keyword."""
         side = self._dimension - 1
         return [nodes[:, : kind.corners] for kind, nodes, _ in self._split(elements) if kind.dimension == side]
 
     def _surfaces(self, notes: set[str]) -> list[tuple[str, list[np.ndarray]]]:
+        """The name of each *Surface, with its sides or nodes. One of any other kind only adds to the `notes`."""
         surfaces: dict[str, tuple[str, list[np.ndarray]]] = {}
         for keyword, own, scope in self._with_scopes("surface"):
             name = own + keyword.required("name")
@@ -204,7 +214,10 @@ class _Model:
         return list(surfaces.values())
 
     def _faces(self, elements: np.ndarray, face: str, keyword: Keyword) -> list[np.ndarray]:
-        """With no face named, the free ones. SPOS and SNEG are the plane of a shell, which is no boundary."""
+        """The corners of this face of the `elements` or, with no face named, of all their free faces.
+
+        SPOS and SNEG are the plane of a shell, which is no boundary.
+        """
         found = self._side_elements(elements)
         for kind, nodes, positions in self._split(elements):
             if kind.dimension != self._dimension or face in ("SPOS", "SNEG"):
@@ -228,7 +241,10 @@ class _Model:
         return (counts[which] == 1).reshape(-1, 6)
 
     def _block_numbers(self) -> tuple[np.ndarray, dict[int, str]]:
-        """A cell's block is the smallest set that has it: of the sets with a section, if there are several."""
+        """Each element's block number, or 0 for none, and the blocks' names by number.
+
+        A cell's block is the smallest set that has it. If several sets have a section, only those count.
+        """
         is_cell = np.zeros(self._firsts[-1], dtype=bool)
         for _, nodes, first in self._cells():
             is_cell[first : first + len(nodes)] = True
@@ -243,7 +259,8 @@ class _Model:
             chosen = [each for _, each in sets if not each.is_internal]
         names = [each.name.removeprefix(self._body.prefix) for each in chosen]
         places = np.zeros(len(is_cell), dtype=np.int64)
-        for place, each in sorted(enumerate(chosen, 1), key=lambda pair: -len(pair[1].members)):
+        largest_first = sorted(enumerate(chosen, 1), key=lambda pair: -len(pair[1].members))
+        for place, each in largest_first:
             places[each.members] = place
         used = np.unique(places[is_cell & (places > 0)])
         numbers = np.zeros(len(chosen) + 1, dtype=np.int64)
@@ -252,6 +269,6 @@ class _Model:
 
 
 def _numbers_in(names: list[str]) -> list[int]:
-    """If each name has a number of its own, as GRAIN-7 or poly7_set does."""
+    """The number in each name, as in GRAIN-7 or poly7_set. Empty unless each has a positive one of its own."""
     numbers = [int(found[0]) if (found := re.search(r"\d{1,9}", name)) else 0 for name in names]
     return numbers if all(numbers) and len(set(numbers)) == len(names) else []

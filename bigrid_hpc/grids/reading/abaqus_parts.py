@@ -14,7 +14,7 @@ _FLATTEN = "Merge them into one part, or write the file without parts and assemb
 
 @dataclasses.dataclass
 class Body:
-    """A file without parts is all body."""
+    """The keywords of the one part that is read. In a file without parts, these are all its keywords."""
 
     keywords: list[Keyword]
     assembly: list[Keyword]  # those outside the part, which have labels and names of their own
@@ -26,7 +26,10 @@ class Body:
         return f"{self.instance.options.get('name', '')}." if self.instance else ""
 
     def placed(self, coordinates: np.ndarray) -> np.ndarray:
-        """An instance's first line is a shift. Its second is a turn, in degrees, about an axis through two points."""
+        """The coordinates as the instance moves them.
+
+        Its first data line is a translation. Its second is a rotation, in degrees, about an axis through two points.
+        """
         rows = table(self.instance, 7) if self.instance else np.empty((0, 7))
         if len(rows):
             coordinates = coordinates + rows[0, :3]
@@ -34,7 +37,7 @@ class Body:
             from scipy.spatial.transform import Rotation
 
             origin = rows[1, :3]
-            axis = rows[1, 3:6] - rows[1, :3]
+            axis = rows[1, 3:6] - origin
             if not axis.any():
                 raise InputError("turns its instance about an axis of no length. Give two different points.")
             turn = Rotation.from_rotvec(rows[1, 6] * axis / np.linalg.norm(axis), degrees=True)

@@ -8,6 +8,9 @@ import numpy as np
 from ...errors import InputError
 from .abaqus_syntax import Keyword, as_labels, numbers, table
 
+#: A label with more digits might not fit in 64 bits, and is taken for a name.
+_LONGEST_LABEL = 18
+
 
 def joined(parts: list[np.ndarray]) -> np.ndarray:
     return np.concatenate([np.empty(0, dtype=np.int64), *parts])
@@ -25,7 +28,7 @@ class NamedSet:
 
 
 class Sets:
-    """Of nodes or of elements. Members are positions in the file's order.
+    """The labels and named sets of either the nodes or the elements. Members are positions in the file's order.
 
     A `scope` is what to put before a label or name to get the assembly's word for it: the body's prefix, or nothing.
     """
@@ -52,20 +55,22 @@ class Sets:
         self.named.setdefault(name.lower(), NamedSet(name, "internal" in keyword.options)).parts.append(members)
 
     def listed(self, keyword: Keyword, scope: str) -> np.ndarray:
-        """What the data lines of an *Nset or *Elset stand for."""
-        if re.search(rb"[^\d\s,]", keyword.data) and "generate" not in keyword.options:
+        """The members that the data lines of an *Nset or *Elset stand for."""
+        has_names = re.search(rb"[^\d\s,]", keyword.data) is not None
+        if has_names and "generate" not in keyword.options:
             return self.meant([word for row in keyword.rows() for word in row if word], keyword, scope)
         if scope.lower() != self._prefix:  # the assembly's own reference points and connectors
             return joined([])
         if "generate" in keyword.options:
-            return joined([self._generated(keyword, *row) for row in as_labels(table(keyword, 3), keyword).tolist()])
+            ranges = as_labels(table(keyword, 3), keyword).tolist()
+            return joined([self._generated(keyword, *row) for row in ranges])
         return self.positions(as_labels(numbers(keyword).values, keyword), keyword)
 
     def meant(self, words: list[str], keyword: Keyword, scope: str) -> np.ndarray:
         """The members for a mix of labels and names of sets."""
         full = np.char.lower(np.char.add(scope, np.array(words, dtype=str)))
         bare = np.char.replace(full, self._prefix, "", 1) if self._prefix and words else full
-        is_label = np.char.isdecimal(bare) & (np.char.str_len(bare) < 19)
+        is_label = np.char.isdecimal(bare) & (np.char.str_len(bare) <= _LONGEST_LABEL)
         labels = bare[is_label & np.char.startswith(full, self._prefix)].astype(np.int64)
         found = [self.positions(labels, keyword)]
         for name in np.unique(full[~is_label]).tolist():
@@ -75,7 +80,7 @@ class Sets:
         return joined(found)
 
     def _generated(self, keyword: Keyword, first: int, last: int, increment: int) -> np.ndarray:
-        """A range may span labels that are not in use."""
+        """The members in a range of labels, which may span labels that are not in use."""
         if last < first or increment < 0:
             raise InputError(f"has a range from {first} to {last} under {keyword.line}. Give: first, last, increment.")
         span = slice(*np.searchsorted(self._sorted, [first, last + 1]))

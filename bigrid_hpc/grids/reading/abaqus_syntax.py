@@ -96,7 +96,11 @@ def _check_last_line(text: bytes, blocks: list[bytes], earlier: list[Keyword]) -
     line = text[text.rfind(b"\n") + 1 :]
     if not line.strip() or _CLOSING.fullmatch(line):
         return
-    owner = _parsed(_first_line(blocks[-1])).name if blocks else earlier[-1].name if earlier else None
+    owner = None  # the keyword that the last line belongs to
+    if blocks:
+        owner = _parsed(_first_line(blocks[-1])).name
+    elif earlier:
+        owner = earlier[-1].name
     is_in_a_list = owner in ("node", "nset", "elset", "include") or (owner == "surface" and not _FACE.fullmatch(line))
     if is_in_a_list or line.lstrip().startswith(b"*"):
         raise InputError(
@@ -106,7 +110,7 @@ def _check_last_line(text: bytes, blocks: list[bytes], earlier: list[Keyword]) -
 
 
 def _located(name: str, chain: tuple[Path, ...]) -> Path:
-    """Abaqus looks in the main file's folder. Other programs write paths from the including file's."""
+    """The path of an included file. Abaqus starts from the main file's folder, others from the including file's."""
     places = [file.parent / name.replace("\\", "/") for file in (chain[0], chain[-1])]
     path = next((place for place in places if place.is_file()), None)
     if path is None:
@@ -119,7 +123,8 @@ def _located(name: str, chain: tuple[Path, ...]) -> Path:
 def _parsed(line: bytes) -> Keyword:
     text = decoded(line).replace("\n", " ").strip()
     name, *fields = _fields(text) or [""]
-    options = {_squeezed(key): value.strip() for key, _, value in (field.partition("=") for field in fields)}
+    assignments = (field.partition("=") for field in fields)
+    options = {_squeezed(key): value.strip() for key, _, value in assignments}
     return Keyword(_squeezed(name), options, f"'*{text}'")
 
 
@@ -139,6 +144,7 @@ def decoded(text: bytes) -> str:
 
 
 def numbers(keyword: Keyword) -> Numbers:
+    """All the numbers in a keyword's data, with the place of each in its line."""
     data = keyword.data
     blanked = data.translate(_TO_BLANKS_AND_EXPONENTS)
     is_text = np.frombuffer(b" " + blanked, np.uint8) > ord(" ")
@@ -156,11 +162,13 @@ def numbers(keyword: Keyword) -> Numbers:
     breaks, commas = (np.flatnonzero(characters == ord(mark)) for mark in "\n,")
     lines = np.searchsorted(breaks, starts)
     commas_above = np.append(0, np.searchsorted(commas, breaks))
-    return Numbers(values, np.diff(lines, prepend=-1) > 0, np.searchsorted(commas, starts) - commas_above[lines])
+    starts_line = np.diff(lines, prepend=-1) > 0
+    columns = np.searchsorted(commas, starts) - commas_above[lines]
+    return Numbers(values, starts_line, columns)
 
 
 def table(keyword: Keyword, width: int) -> np.ndarray:
-    """A row for each data line, with its first fields. Those left out are 0."""
+    """A row for each data line, with its first `width` fields. Those that the line leaves out are 0."""
     values, starts_line, columns = numbers(keyword)
     if (np.diff(columns)[~starts_line[1:]] == 0).any():
         raise InputError(f"has numbers with no comma between them under {keyword.line}. Add the commas.")
@@ -171,6 +179,7 @@ def table(keyword: Keyword, width: int) -> np.ndarray:
 
 
 def as_labels(values: np.ndarray, keyword: Keyword) -> np.ndarray:
+    """The values as integers. They were parsed as doubles, which are exact below 2⁵³."""
     if not ((np.abs(values) < 2**53) & (values == np.rint(values))).all():
         raise InputError(f"has labels that are not whole numbers under {keyword.line}. Correct them.")
     return values.astype(np.int64)

@@ -8,14 +8,20 @@ from ..element import Lagrange
 from ..search import overlaps
 from .raw import SIDES
 
+#: By dimension, the permutation from the files' order of corners to that of a tensor-product element.
 _TO_TENSOR_ORDER = {2: [0, 3, 1, 2], 3: [0, 4, 3, 7, 1, 5, 2, 6]}
 #: As shares of the way from a side to its cell's centre: how far inside, and outside, another cell is looked for.
 _INSIDE, _OUTSIDE = 0.15, 0.01
+#: A cell is flat where its Jacobian is at most this share of that of a cube with its bounding box's mean side.
+_FLAT = 1e-12
+#: In reference coordinates: a point this little outside a cell is in it, but for rounding.
+_ROUNDING = 1e-9
+#: Odd multipliers from SplitMix64, which hash a node's number.
 _MIXERS = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9], dtype=np.uint64)
 
 
 def as_cells(cells: np.ndarray, coordinates: np.ndarray) -> Cells:
-    """From corners in the files' order."""
+    """The `Cells` whose corners are given in the files' order."""
     dimension = coordinates.shape[1]
     geometry = Lagrange.linear(cells.shape[1] == dimension + 1, dimension)
     corners = cells if geometry.simplex else cells[:, _TO_TENSOR_ORDER[dimension]]
@@ -23,16 +29,16 @@ def as_cells(cells: np.ndarray, coordinates: np.ndarray) -> Cells:
 
 
 def checked_cells(cells: np.ndarray, coordinates: np.ndarray, notes: set[str]) -> tuple[float, np.ndarray]:
-    """The mean cell size, and the sides that belong to one cell only."""
+    """Refuses folded or overlapping cells. Returns the mean cell size, and the sides that belong to one cell only."""
     shaped = as_cells(cells, coordinates)
     dimension = coordinates.shape[1]
     geometry = shaped.geometry
     boxes = shaped.boxes()
-    volumes = determinants(jacobians(geometry, shaped.vertices, geometry.nodes[: 1 if geometry.simplex else None]))
-    least = 1e-12 * np.sum(boxes[:, 1] - boxes[:, 0], axis=1, keepdims=True) ** dimension / dimension**dimension
-    _refuse(
-        shaped, ~((volumes > least).all(axis=1) | (volumes < -least).all(axis=1)), "flat or folded", "Mesh it again."
-    )
+    points = geometry.nodes[:1] if geometry.simplex else geometry.nodes  # a simplex's Jacobian is constant
+    volumes = determinants(jacobians(geometry, shaped.vertices, points))
+    least = _FLAT * np.sum(boxes[:, 1] - boxes[:, 0], axis=1, keepdims=True) ** dimension / dimension**dimension
+    has_one_sign = (volumes > least).all(axis=1) | (volumes < -least).all(axis=1)
+    _refuse(shaped, ~has_one_sign, "flat or folded", "Mesh it again.")
 
     # Two cells lie on opposite sides of the side that they share if they run round it in opposite ways.
     table = np.array(SIDES[dimension, cells.shape[1]])
@@ -45,15 +51,18 @@ def checked_cells(cells: np.ndarray, coordinates: np.ndarray, notes: set[str]) -
     cure = "Move their nodes back, or mesh it again."
     _refuse(shaped, np.unique(order[starts[is_tangled]] // len(table)), "tangled or folded", cure)
 
+    # Another cell just inside an outer side overlaps its owner. One just outside touches it without sharing nodes.
     owners, sides = np.divmod(order[starts[counts == 1]], len(table))
     outer = np.take_along_axis(cells[owners], table[sides], axis=1)
     middles = coordinates[outer].mean(axis=1)
     inwards = shaped.vertices[owners].mean(axis=1) - middles
     probes = np.concatenate([middles + _INSIDE * inwards, middles - _OUTSIDE * inwards])
     probe, cell = overlaps(np.stack([probes, probes], axis=1), boxes)
-    probe, cell = (part[cell != owners[probe % len(owners)]] for part in (probe, cell))
+    is_another = cell != owners[probe % len(owners)]
+    probe = probe[is_another]
+    cell = cell[is_another]
     found = shaped.holding(shaped.vertices[cell], cell).reference_points(np.arange(len(cell)), probes[probe])
-    covered = probe[geometry.excess(found) < 1e-9]
+    covered = probe[geometry.excess(found) < _ROUNDING]
     join = "In Gmsh, join the parts with BooleanFragments or Coherence."
     _refuse(shaped, np.unique(owners[covered[covered < len(owners)]]), "overlapping", join)
     if len(covered):
@@ -68,18 +77,17 @@ def _side_keys(corners: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """For each side, a key that does not depend on the order of its corners; and the way, ±1, that they run."""
     if len(corners) == 2:
         first, second = corners
-        return np.minimum(first, second) << 32 | np.maximum(first, second), np.where(
-            first < second, np.int8(1), np.int8(-1)
-        )
+        edge_keys = np.minimum(first, second) << 32 | np.maximum(first, second)
+        return edge_keys, np.where(first < second, np.int8(1), np.int8(-1))
+    # A face's key is the sum of its corners' hashes. It runs forwards if its lowest corner's lower neighbour is next.
     keys = np.zeros(len(corners[0]), np.uint64)
     lowest = np.minimum.reduce(corners)
     turns = np.zeros(len(corners[0]), np.int8)
     for index, corner in enumerate(corners):
         mixed = (corner + 1).view(np.uint64) * _MIXERS[0]
         keys += (mixed ^ (mixed >> np.uint64(29))) * _MIXERS[1]
-        turns += (corner == lowest) * np.where(
-            corners[index - 1] > corners[(index + 1) % len(corners)], np.int8(1), np.int8(-1)
-        )
+        runs_forwards = corners[index - 1] > corners[(index + 1) % len(corners)]
+        turns += (corner == lowest) * np.where(runs_forwards, np.int8(1), np.int8(-1))
     return keys, turns
 
 

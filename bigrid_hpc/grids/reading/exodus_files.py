@@ -40,7 +40,7 @@ def _extracted(file: "Dataset") -> RawMesh:
         coordinates = file["coord"][:].T
     else:
         coordinates = np.column_stack([file[f"coord{axis}"][:] for axis in "xyz" if f"coord{axis}" in file.variables])
-    listed = list(_listed(file, "eb", "connect"))
+    listed = list(_listed(file, "eb", "connect"))  # eb, ss and ns are element blocks, side sets and node sets
     blocks = [_block(_indices(file, f"connect{n}"), file[f"connect{n}"].elem_type) for _, _, n in listed]
     raw = RawMesh(max([2, *(block.shape[0] for block in blocks)]), coordinates)
     for (name, tag, _), block in zip(listed, blocks, strict=True):
@@ -66,7 +66,8 @@ def _extracted(file: "Dataset") -> RawMesh:
         for index in np.unique(owner):
             nodes, shape, is_shell = blocks[index]
             if shape[0] == raw.dimension and shape in SIDES:
-                skipped = _FACES_OF_A_SHELL if is_shell or (is_triangle[index] and are_triangles_shells) else 0
+                counts_as_shell = is_shell or (is_triangle[index] and are_triangles_shells)
+                skipped = _FACES_OF_A_SHELL if counts_as_shell else 0
                 mine = (owner == index) & (sides >= skipped)
                 corners = np.array(SIDES[shape])[sides[mine] - skipped]
                 found.append(np.take_along_axis(nodes[elements[mine] - firsts[index]], corners, axis=1))
@@ -75,7 +76,8 @@ def _extracted(file: "Dataset") -> RawMesh:
 
     taken = {group.tag for group in raw.groups}
     for name, tag, number in _listed(file, "ns", "node_ns"):
-        raw.groups.append(Group(name, None if tag in taken or tag < 1 else tag, _indices(file, f"node_ns{number}")))
+        is_tag_free = tag > 0 and tag not in taken
+        raw.groups.append(Group(name, tag if is_tag_free else None, _indices(file, f"node_ns{number}")))
     return raw
 
 
@@ -88,13 +90,15 @@ def _block(nodes: np.ndarray, kind: str) -> _Block:
 
 
 def _indices(file: "Dataset", name: str) -> np.ndarray:
+    """A variable of indices, counted from 0. Exodus counts from 1."""
     return file[name][:].astype(np.int64) - 1
 
 
 def _listed(file: "Dataset", prefix: str, member: str) -> Iterator[tuple[str, int, int]]:
     """The name, the ID and the position of each block or set that has members."""
     data = file.variables
-    for number in sorted(int(name[len(member) :]) for name in data if re.fullmatch(rf"{member}\d+", name)):
+    numbers = [int(name[len(member) :]) for name in data if re.fullmatch(rf"{member}\d+", name)]
+    for number in sorted(numbers):
         tag = int(data[f"{prefix}_prop1"][number - 1]) if f"{prefix}_prop1" in data else number
         name = data[f"{prefix}_names"][number - 1].tobytes().partition(b"\0")[0] if f"{prefix}_names" in data else b""
         yield name.decode(errors="replace").strip() or str(tag), tag, number

@@ -17,7 +17,7 @@ def damaged(kind: str, cause: str) -> InputError:
 
 
 def content_of(path: Path) -> bytes:
-    """Without a byte-order mark."""
+    """The file's bytes, without any byte-order mark."""
     try:
         return path.read_bytes().removeprefix(b"\xef\xbb\xbf")
     except OSError as failure:
@@ -26,7 +26,7 @@ def content_of(path: Path) -> bytes:
 
 @contextlib.contextmanager
 def reading(kind: str) -> Iterator[None]:
-    """For another library's reader, which prints and raises whatever a broken file leads it to."""
+    """Silences another library's reader, and reports whatever it raises as damage to the file."""
     try:
         with contextlib.redirect_stderr(io.StringIO()), contextlib.redirect_stdout(io.StringIO()):
             yield
@@ -38,7 +38,7 @@ def reading(kind: str) -> Iterator[None]:
 
 @contextlib.contextmanager
 def including(path: Path) -> Iterator[None]:
-    """Puts the blame on an included file."""
+    """Names the included file in the message of any `InputError`."""
     try:
         yield
     except InputError as failure:

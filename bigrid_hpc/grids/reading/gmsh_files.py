@@ -34,6 +34,7 @@ def read_gmsh(path: Path) -> RawMesh:
 
 
 def _checked_content(path: Path) -> bytes:
+    """The file's bytes from $MeshFormat on, if it is a whole mesh. A text file gets Unix line breaks."""
     content = content_of(path).lstrip()
     header = re.search(rb"^\$MeshFormat\s+\S+\s+([01])\s", content, re.M) if content.startswith(b"$") else None
     if not header:  # anything else, Gmsh would run as a script
@@ -47,9 +48,11 @@ def _checked_content(path: Path) -> bytes:
     if not closing or not re.search(rb"\$%b\s" % closing[1], content):
         raise truncated("its last section has no end")
     before = content[: header.start()]
-    content = content[header.start() :]
-    content += b"\n" + before.replace(b"\r\n", b"\n") * (b"$PhysicalNames" in before)
-    return content if header[1] == b"1" else content.replace(b"\r\n", b"\n")
+    content = content[header.start() :] + b"\n"
+    if b"$PhysicalNames" in before:  # names that come before the header move to the end
+        content += before.replace(b"\r\n", b"\n")
+    is_binary = header[1] == b"1"
+    return content if is_binary else content.replace(b"\r\n", b"\n")
 
 
 @contextlib.contextmanager
@@ -74,11 +77,14 @@ def _opened(copy: Path, name: str) -> Iterator["type[gmsh.model]"]:
             ) from None
         yield gmsh.model
     finally:
-        gmsh.finalize() if ours else gmsh.model.remove()
+        if ours:
+            gmsh.finalize()
+        else:
+            gmsh.model.remove()
 
 
 def _extracted(model: "type[gmsh.model]") -> RawMesh:
-    """Boundaries are the physical groups or, in a file without any, the curves or surfaces."""
+    """The model's mesh. Its boundaries are the physical groups or, in a file without any, the curves or surfaces."""
     tags, coordinates, _ = model.mesh.getNodes(returnParametricCoord=False)
     order = np.argsort(tags)
     raw = RawMesh(3 if len(model.mesh.getElementTypes(3)) else 2, coordinates.reshape(-1, 3)[order])
@@ -91,7 +97,8 @@ def _extracted(model: "type[gmsh.model]") -> RawMesh:
 
     # Blocks are the physical groups, unless there are too few of them to tell the entities apart.
     physical = [tag for _, tag in model.getPhysicalGroups(raw.dimension)]
-    if are_groups := len(physical) > 1:
+    are_groups = len(physical) > 1
+    if are_groups:
         raw.block_names = {tag: name for tag in physical if (name := model.getPhysicalName(raw.dimension, tag))}
     for _, entity in model.getEntities(raw.dimension):
         block = next(iter(model.getPhysicalGroupsForEntity(raw.dimension, entity)), 0) if are_groups else entity
@@ -102,7 +109,9 @@ def _extracted(model: "type[gmsh.model]") -> RawMesh:
         (model.getPhysicalName(side, tag), tag, model.getEntitiesForPhysicalGroup(side, tag))
         for _, tag in model.getPhysicalGroups(side)
     ]
-    for name, tag, entities in groups or [("", tag, [tag]) for _, tag in model.getEntities(side)]:
+    if not groups:
+        groups = [("", tag, [tag]) for _, tag in model.getEntities(side)]
+    for name, tag, entities in groups:
         raw.groups += [
             Group(name or str(tag), tag, nodes[:, :corners])
             for entity in entities

@@ -7,6 +7,7 @@ from typing import BinaryIO
 
 from .failures import truncated
 
+#: The size of a value, by NetCDF's number for its type.
 _TYPE_BYTES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
 
 
@@ -27,6 +28,7 @@ class _Header:
         self._offset_bytes = 4 if version == 1 else 8
 
     def file_length(self) -> int:
+        """Where the last variable's data end, in bytes. Reads the header's dimensions, attributes and variables."""
         records = self._count()
         lengths = []
         for _ in self._entries():
@@ -38,15 +40,15 @@ class _Header:
         record_end = 0
         record_bytes = 0
         for _ in self._entries():
-            self._skip(self._count())
+            self._skip(self._count())  # the name
             shape = [lengths[self._count()] for _ in range(self._count())]
             self._skip_attributes()
             size = _TYPE_BYTES[self._integer(4)] * math.prod(filter(None, shape))
             self._count()  # the padded size, which overflows for a large variable
             start = self._integer(self._offset_bytes)
-            if 0 in shape:  # one slice in each record
+            if 0 in shape:  # it has the unlimited dimension, and so one slice in each record
                 record_end = max(record_end, start + size)
-                record_bytes = record_bytes + size
+                record_bytes += size
             else:
                 end = max(end, start + size)
         return max(end, record_end + (records - 1) * record_bytes) if records else end
@@ -64,7 +66,7 @@ class _Header:
         return range(self._count())
 
     def _skip(self, size: int) -> None:
-        self._stream.seek(size + -size % 4, os.SEEK_CUR)
+        self._stream.seek(size + -size % 4, os.SEEK_CUR)  # items are padded to four bytes
 
     def _skip_attributes(self) -> None:
         for _ in self._entries():

@@ -6,6 +6,7 @@ import numpy as np
 
 from .raw import Group, RawMesh
 
+#: The names under which well-known programs save the cells' tags.
 _TAG_ARRAYS = ("gmsh:physical", "CellEntityIds", "medit:ref", "cell_tags")
 #: An array on the points with this many values is a numbering, and marks no boundaries.
 _MOST_MARKS = 100
@@ -23,7 +24,10 @@ class TaggedCells(NamedTuple):
 def from_tags(
     points: np.ndarray, cells: list[TaggedCells], on_points: dict[str, np.ndarray], fields: dict[str, np.ndarray]
 ) -> RawMesh:
-    """`fields` may name the tags in Gmsh's way: for each name, a tag and a dimension."""
+    """A mesh whose blocks and boundaries come from the arrays of whole numbers on its cells and points.
+
+    `fields` may name the tags in Gmsh's way: for each name, a tag and a dimension.
+    """
     raw = RawMesh(max([2, *(part.dimension for part in cells)]), points)
 
     def names(dimension: int) -> dict[int, str]:
@@ -31,13 +35,19 @@ def from_tags(
 
     solids = [part for part in cells if part.dimension == raw.dimension]
     arrays = _whole_arrays(solids)
-    block_key = next((key for key, tags in arrays.items() if np.ptp(tags) > 0), next(iter(arrays), None))
+    varying = (key for key, tags in arrays.items() if np.ptp(tags) > 0)
+    first_key = next(iter(arrays), None)
+    block_key = next(varying, first_key)
     for part in solids:
         raw.add_cells(part.nodes, part.corners, 0 if block_key is None else np.ravel(part.arrays[block_key]))
     if block_key in _TAG_ARRAYS:
         raw.block_names = names(raw.dimension)
 
-    side_corners = 2 if raw.dimension == 2 else 4 if 8 in raw.cells else 3
+    if raw.dimension == 2:
+        side_corners = 2
+    else:
+        has_hexahedra = 8 in raw.cells
+        side_corners = 4 if has_hexahedra else 3
     sides = [part for part in cells if (part.dimension, part.corners) == (raw.dimension - 1, side_corners)]
     for key, tags in _whole_arrays(sides).items():
         members = np.concatenate([part.nodes[:, :side_corners] for part in sides]).astype(np.int64)
@@ -53,7 +63,7 @@ def from_tags(
 
 
 def _whole_arrays(parts: list[TaggedCells]) -> dict[str, np.ndarray]:
-    """Those with a whole number for every cell of these parts, the well-known ones first."""
+    """The arrays with a whole number for every cell of these parts, the well-known ones first."""
     keys = sorted(parts[0].arrays, key=lambda key: key not in _TAG_ARRAYS) if parts else []
     return {
         key: np.concatenate([np.ravel(part.arrays[key]) for part in parts])
@@ -67,13 +77,13 @@ def _are_whole(values: np.ndarray, count: int) -> bool:
 
 
 def _by_value(key: str, values: np.ndarray, members: np.ndarray, named: dict[int, str], has_gaps: bool) -> list[Group]:
-    """meshio saves sets as one array that is named after them all, numbers them from 0, and has −1 in the gaps."""
+    """A group for each positive value in the array `key`, or for each set if meshio wrote it.
+
+    meshio saves sets as one array that is named after them all, numbers them from 0, and has −1 in the gaps.
+    """
     names = key.split("-")
     are_sets = key not in _TAG_ARRAYS and has_gaps and values.max() < len(names)
-    return [
-        Group(names[tag], None, members[values == tag])
-        if are_sets
-        else Group(named.get(tag, str(tag)), tag, members[values == tag])
-        for tag in np.unique(values).astype(int).tolist()
-        if tag >= (0 if are_sets else 1)
-    ]
+    tags = np.unique(values).astype(int).tolist()
+    if are_sets:
+        return [Group(names[tag], None, members[values == tag]) for tag in tags if tag >= 0]
+    return [Group(named.get(tag, str(tag)), tag, members[values == tag]) for tag in tags if tag >= 1]

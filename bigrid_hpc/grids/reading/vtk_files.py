@@ -27,11 +27,11 @@ _SHAPES = {
     **dict.fromkeys((11, 12, 25, 29, 33, 72, 79), (3, 8)),
 }
 _POLY_LINE, _POLYGON = 4, 7
-#: The cell types that may have any number of points, where they have as many as a plain one.
+#: By type and number of points: a poly-line or polygon that is really a line, a triangle or a quadrilateral.
 _PLAIN_TYPES = {(_POLY_LINE, 2): 3, (_POLYGON, 3): 5, (_POLYGON, 4): 9}
 #: Pixels and voxels list their corners along the axes, and not around the cell.
 _AROUND = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}
-#: Pieces hold copies of the points that they share, which differ by rounding at most.
+#: Pieces hold copies of the points that they share, which differ by at most this share of the largest coordinate.
 _SAME_POINT = 1e-12
 
 
@@ -106,7 +106,7 @@ def _xml_pieces(path: Path) -> list[_Piece]:
 
 @contextlib.contextmanager
 def _refusing_complaints() -> Iterator[None]:
-    """VTK raises nothing: it complains to its output window, and returns what it has."""
+    """Reports VTK's errors and warnings as damage. VTK itself only logs them, and returns what it has read."""
     from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
 
     vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
@@ -169,7 +169,7 @@ def _cell_types(grid: "vtkUnstructuredGrid") -> np.ndarray:
 
 
 def _arrays(data: "vtkFieldData") -> dict[str, np.ndarray]:
-    """The numeric ones, without VTK's own records of ghosts and origins."""
+    """The numeric arrays by name, without VTK's own records of ghosts and origins."""
     from vtkmodules.util.numpy_support import vtk_to_numpy
 
     arrays = (data.GetArray(index) for index in range(data.GetNumberOfArrays()))
@@ -184,11 +184,13 @@ def _arrays(data: "vtkFieldData") -> dict[str, np.ndarray]:
 
 
 def _joined(pieces: list[_Piece]) -> RawMesh:
+    """One mesh from all pieces, with the points that they share merged."""
     if not pieces:
         return RawMesh(2, np.empty((0, 3)))
     points = np.concatenate([piece.points for piece in pieces])
     sizes = [len(piece.points) for piece in pieces]
-    kept, number = np.unique(_first_copies(points, np.repeat(np.arange(len(pieces)), sizes)), return_inverse=True)
+    piece_of_point = np.repeat(np.arange(len(pieces)), sizes)
+    kept, number = np.unique(_first_copies(points, piece_of_point), return_inverse=True)
     cells = [
         part._replace(nodes=number[first + part.nodes])
         for piece, first in zip(pieces, np.cumsum(sizes) - sizes, strict=True)
@@ -206,7 +208,8 @@ def _first_copies(points: np.ndarray, piece: np.ndarray) -> np.ndarray:
     """For each point, the first at its place. Within a piece equal points stay apart, since a crack may be meant."""
     first = np.arange(len(points))
     if piece[-1] > 0 and np.isfinite(points).all():
-        earlier, later = point_tree(points).query_pairs(_SAME_POINT * np.abs(points).max(), output_type="ndarray").T
+        tolerance = _SAME_POINT * np.abs(points).max()
+        earlier, later = point_tree(points).query_pairs(tolerance, output_type="ndarray").T
         is_shared = piece[earlier] != piece[later]
         np.minimum.at(first, later[is_shared], earlier[is_shared])
     return first
