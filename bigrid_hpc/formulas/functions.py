@@ -8,7 +8,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import sympy
@@ -91,39 +91,75 @@ def call(name: str, *arguments: sympy.Expr | float) -> sympy.Expr:
     return _CLASSES[name](*operands)
 
 
+class _Operation(NamedTuple):
+    """One step of a formula's evaluation. Results are known by the position of the operation that gave them."""
+
+    name: str  # a key of `NUMERIC`, "variable", or "exponent" for a whole one
+    leaf: str | float | None  # the variable's name, or the number
+    operands: tuple[int, ...]
+
+
+@functools.lru_cache(maxsize=256)  # a time loop evaluates the same few formulas at every step
+def _operations(expression: sympy.Expr) -> list[tuple[_Operation, list[int]]]:
+    """In order, each with the results that no later one needs. A part that occurs twice is computed once."""
+    positions: dict[_Operation, int] = {}
+
+    def position(name: str, leaf: str | float | None = None, *operands: int) -> int:
+        return positions.setdefault(_Operation(name, leaf, operands), len(positions))
+
+    def combined(name: str, operands: list[int]) -> int:
+        """As a balanced tree, so that a long sum does not nest deeply in C."""
+        half = len(operands) // 2
+        if not half:
+            return operands[0]
+        return position(name, None, combined(name, operands[:half]), combined(name, operands[half:]))
+
+    @functools.cache
+    def visit(node: sympy.Expr) -> int:
+        if node.is_Symbol:
+            return position("variable", node.name)
+        if not node.args:
+            return position("number", float(node) if node.is_extended_real else math.nan)
+        if node.is_Pow:
+            base = visit(node.base)
+            exponent = position("exponent", int(node.exp)) if node.exp.is_Integer else visit(node.exp)
+            return position("power", None, base, exponent)
+        operands = [visit(argument) for argument in node.args]
+        if node.is_Add or node.is_Mul:
+            return combined("add" if node.is_Add else "multiply", operands)
+        return position(node.label, None, *operands)
+
+    visit(expression)
+    last_readers = {operand: reader for operation, reader in positions.items() for operand in operation.operands}
+    return [
+        (operation, [operand for operand in set(operation.operands) if last_readers[operand] == reader])
+        for operation, reader in positions.items()
+    ]
+
+
 def translate(
     expression: sympy.Expr, variables: Mapping[str, Value], target: Mapping[str, Callable[..., Value]]
 ) -> Value:
     """Rebuild an expression from `target`'s functions, which has the keys of `NUMERIC`."""
-
-    @functools.cache
-    def visit(node: sympy.Expr) -> Value:
-        if node.is_Symbol:
-            return variables[node.name]
-        if not node.args:
-            return target["number"](float(node) if node.is_extended_real else math.nan)
-        if node.is_Pow:
-            return target["power"](visit(node.base), int(node.exp) if node.exp.is_Integer else visit(node.exp))
-        operands = [visit(argument) for argument in node.args]
-        if node.is_Add or node.is_Mul:
-            return _pairwise(target["add" if node.is_Add else "multiply"], operands)
-        return target[node.label](*operands)
-
-    try:
-        return visit(expression)
-    finally:
-        visit.cache_clear()  # `visit` refers to itself, so its arrays would wait for the collector
-
-
-def _pairwise(combine: Callable[[Value, Value], Value], operands: list[Value]) -> Value:
-    """Reduce as a balanced tree, since the form compiler recurses over long sums."""
-    half = len(operands) // 2
-    return combine(_pairwise(combine, operands[:half]), _pairwise(combine, operands[half:])) if half else operands[0]
+    results: dict[int, Value] = {}
+    for position, ((name, leaf, operands), finished) in enumerate(_operations(expression)):
+        if operands:
+            results[position] = target[name](*[results[operand] for operand in operands])
+        elif name == "variable":
+            results[position] = variables[str(leaf)]
+        elif name == "number":
+            results[position] = target["number"](leaf)
+        else:
+            results[position] = cast(Value, leaf)  # `power` takes a whole exponent as it is
+        for operand in finished:  # so that few arrays are alive at once, and they stay in the cache
+            del results[operand]
+    return results[position]
 
 
 def evaluate(expression: sympy.Expr, **variables: ArrayLike) -> np.ndarray:
     """Values on NumPy arrays; NaN where the formula is undefined."""
-    shape = np.broadcast_shapes(*(np.shape(value) for value in variables.values()))
     arrays = {name: np.asarray(value, dtype=float) for name, value in variables.items()}
+    values = np.empty(np.broadcast(*arrays.values()).shape)
     with np.errstate(all="ignore"):
-        return np.broadcast_to(translate(expression, arrays, NUMERIC), shape).astype(float)
+        values[...] = translate(expression, arrays, NUMERIC)
+    return values

@@ -1,7 +1,6 @@
 """Bounds of a formula over ranges of its variables. They may be too wide, but are never too narrow but for rounding."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import sympy
@@ -9,31 +8,58 @@ from numpy.typing import ArrayLike
 
 from .functions import NUMERIC, power, translate
 
-Interval = tuple[Any, Any]
+#: The low and the high end. If they are one and the same array, the rules take it for exact values.
+Interval = tuple[np.ndarray, np.ndarray]
 
 
-def bounds(expression: sympy.Expr, **variables: Any) -> tuple[np.ndarray, np.ndarray]:
+def bounds(expression: sympy.Expr, **variables: ArrayLike | tuple[ArrayLike, ArrayLike]) -> Interval:
     """Each variable is an array of values, or a (low, high) pair of arrays."""
-    ranges = {name: value if isinstance(value, tuple) else (value, value) for name, value in variables.items()}
-    ranges = {name: (np.asarray(low, float), np.asarray(high, float)) for name, (low, high) in ranges.items()}
-    shape = np.broadcast_shapes(*(end.shape for ends in ranges.values() for end in ends))
+    ranges = {name: _as_interval(value) for name, value in variables.items()}
+    shape = np.broadcast(*(end for ends in ranges.values() for end in ends)).shape
     with np.errstate(all="ignore"):
-        low, high = (np.broadcast_to(end, shape) for end in translate(expression, ranges, _RULES))
-    return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
+        low, high = translate(expression, ranges, _RULES)
+    # Where a bound is NaN, fmax and fmin take the infinity.
+    return np.fmax(low, -np.inf, out=np.empty(shape)), np.fmin(high, np.inf, out=np.empty(shape))
 
 
-def _hull(*values: ArrayLike) -> Interval:
+def _as_interval(value: ArrayLike | tuple[ArrayLike, ArrayLike]) -> Interval:
+    if isinstance(value, tuple):
+        return np.asarray(value[0], float), np.asarray(value[1], float)
+    return _hull(np.asarray(value, float))
+
+
+def _hull(*values: np.ndarray) -> Interval:
     low = high = values[0]
     for value in values[1:]:
         low, high = np.minimum(low, value), np.maximum(high, value)
     return low, high
 
 
+def _is_exact(a: Interval) -> bool:
+    return a[0] is a[1]
+
+
+def _ends(a: Interval) -> tuple[np.ndarray, ...]:
+    return a[:1] if _is_exact(a) else a
+
+
+def _add(a: Interval, b: Interval) -> Interval:
+    if _is_exact(a) and _is_exact(b):
+        return _hull(a[0] + b[0])
+    return a[0] + b[0], a[1] + b[1]
+
+
 def _multiply(a: Interval, b: Interval) -> Interval:
-    products = [x * y for x in a[: 1 if a[0] is a[1] else 2] for y in b[: 1 if b[0] is b[1] else 2]]
+    for (factor, other_end), (low, high) in ((a, b), (b, a)):
+        if factor is other_end and factor.ndim == 0 and 0 < abs(factor) < np.inf:  # most factors are plain numbers
+            if low is high:
+                return _hull(factor * low)
+            return (factor * low, factor * high) if factor > 0 else (factor * high, factor * low)
+    low, high = _hull(*(x * y for x in _ends(a) for y in _ends(b)))
+    if not np.isnan(low).any():
+        return low, high
     vanishes = ((a[0] == 0) & (a[1] == 0)) | ((b[0] == 0) & (b[1] == 0))  # whatever the other factor's bounds
-    low, high = _hull(*products)
-    return (np.where(vanishes, 0.0, low), np.where(vanishes, 0.0, high)) if np.any(vanishes) else (low, high)
+    return np.where(vanishes, 0.0, low), np.where(vanishes, 0.0, high)
 
 
 def _size(a: Interval) -> Interval:
@@ -56,7 +82,7 @@ def _passes(a: Interval, phase: float, period: float) -> np.ndarray:
 
 def _wave(function: np.ufunc, crest: float) -> Callable[[Interval], Interval]:
     def rule(a: Interval) -> Interval:
-        if a[0] is a[1]:
+        if _is_exact(a):
             return _hull(function(a[0]))
         low, high = _hull(*map(function, a))
         return np.where(_passes(a, crest + np.pi, 2 * np.pi), -1, low), np.where(_passes(a, crest, 2 * np.pi), 1, high)
@@ -65,7 +91,16 @@ def _wave(function: np.ufunc, crest: float) -> Callable[[Interval], Interval]:
 
 
 def _rising(name: str, least: float = -np.inf, most: float = np.inf) -> Callable[..., Interval]:
-    return lambda *ranges: tuple(NUMERIC[name](*(np.clip(a[end], least, most) for a in ranges)) for end in (0, 1))
+    """The rule for a function that rises in each argument, and is defined between these limits."""
+    function = NUMERIC[name]
+
+    def rule(*ranges: Interval) -> Interval:
+        if least > -np.inf or most < np.inf:
+            ranges = tuple((np.clip(low, least, most), np.clip(high, least, most)) for low, high in ranges)
+        lows, highs = zip(*ranges, strict=True)
+        return function(*lows), function(*highs)
+
+    return rule
 
 
 def _tan(a: Interval) -> Interval:
@@ -87,7 +122,7 @@ def _where(condition: Interval, a: Interval, b: Interval) -> Interval:
     return low, high
 
 
-_RULES: dict[str, Callable[..., Any]] = {
+_RULES: dict[str, Callable[..., Interval]] = {
     **{name: _rising(name) for name in ("exp", "atan", "sinh", "tanh", "erf", "sign", "min", "max")},
     "sqrt": _rising("sqrt", 0),
     "log": _rising("log", 0),
@@ -101,8 +136,8 @@ _RULES: dict[str, Callable[..., Any]] = {
     "abs": _size,
     "less": lambda a, b: (np.less(a[1], b[0]) * 1.0, 1.0 - np.greater_equal(a[0], b[1])),
     "where": _where,
-    "number": lambda value: _hull(np.float64(value)),
-    "add": lambda a, b: _hull(a[0] + b[0]) if a[0] is a[1] and b[0] is b[1] else (a[0] + b[0], a[1] + b[1]),
+    "number": lambda value: _hull(np.asarray(value)),
+    "add": _add,
     "multiply": _multiply,
     "power": _power,
 }

@@ -9,6 +9,7 @@ import sympy
 
 from ..errors import InputError
 from ..formulas.functions import DEFINITIONS, call, evaluate
+from ..formulas.intervals import Interval
 from ..formulas.parser import Scope
 
 if TYPE_CHECKING:
@@ -39,6 +40,12 @@ _UFL_NAMES = {"ln": "log", "min_value": "min", "max_value": "max", "conditional"
 def coordinates(points: np.ndarray) -> dict[str, np.ndarray | float]:
     """The variables of a formula at (..., direction) points."""
     return {"z": 0.0, **{name: points[..., axis] for axis, name in enumerate("xyz"[: points.shape[-1]])}}
+
+
+def coordinate_ranges(lows: np.ndarray, highs: np.ndarray) -> dict[str, Interval]:
+    """The variables of a formula's `bounds` in boxes, from their opposite corners as (..., direction)."""
+    low, high = coordinates(lows), coordinates(highs)
+    return {name: (np.asarray(low[name]), np.asarray(high[name])) for name in "xyz"}
 
 
 def values_at(formula: sympy.Expr, points: np.ndarray, time: float = 0.0) -> np.ndarray:

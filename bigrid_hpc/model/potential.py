@@ -122,8 +122,7 @@ class Potential:
     def secant_rule(self) -> tuple[np.ndarray, np.ndarray]:
         """Gauss–Legendre points and weights for DF(u, v) = ∫₀¹ f(u + θ(v − u)) dθ."""
         count = _NON_POLYNOMIAL_POINTS if self.degree is None else min(max(1, (self.degree + 1) // 2), 12)
-        points, weights = np.polynomial.legendre.leggauss(count)
-        return (points + 1) / 2, weights / 2
+        return _gauss_rule(count)
 
     def check_usable(self, span: tuple[float, float]) -> None:
         """For a field in this range."""
@@ -156,6 +155,13 @@ class Potential:
     def _untilted(self, s: np.ndarray) -> np.ndarray:
         low, high = self._at(self.density, np.array(self.wells))
         return np.maximum(self._at(self.density, self.middle + self.amplitude * s) - tilt(low, high, s), 0)
+
+
+@functools.cache
+def _gauss_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points and weights between 0 and 1."""
+    points, weights = np.polynomial.legendre.leggauss(count)
+    return (points + 1) / 2, weights / 2
 
 
 def _polynomial_degree(expression: sympy.Expr) -> int | None:

@@ -25,7 +25,9 @@ def write_summary(folder: Path, summary: JsonDict) -> None:
 
 
 def _strict(value: object) -> object:
-    """The value with None for NaN and infinity, which JSON lacks, also within nested dictionaries."""
+    """The value with None for NaN and infinity, which JSON lacks, also within nested dictionaries and lists."""
     if isinstance(value, dict):
         return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_strict(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -144,10 +144,14 @@ def _compile(text: str, command: list[str], path: Path) -> None:
 
 
 def _as_c(argument: object) -> object:
+    if isinstance(argument, np.ndarray):
+        try:
+            # Several times faster than `ctypes.data`. NumPy declares its arrays as buffers only from Python 3.12 on.
+            return ctypes.byref(ctypes.c_char.from_buffer(argument))  # type: ignore[arg-type, unused-ignore]
+        except (TypeError, ValueError):  # it is read-only, empty or not contiguous
+            if not argument.flags.c_contiguous:
+                raise ValueError("C loops need contiguous arrays") from None
+            return ctypes.c_void_p(argument.ctypes.data)
     if isinstance(argument, int):
         return ctypes.c_long(argument)
-    if isinstance(argument, np.ndarray):
-        if not argument.flags.c_contiguous:
-            raise ValueError("C loops need contiguous arrays")
-        return ctypes.c_void_p(argument.ctypes.data)
     return ctypes.c_double(argument) if isinstance(argument, float) else argument

@@ -135,7 +135,7 @@ class Extrapolated(Scheme):
         return self._largest(self._linear.residual / softness)
 
     def _largest(self, values: np.ndarray) -> float:
-        mine = max(values.max(initial=0), -values.min(initial=0))
-        return (
-            self.fine.loop.comm.allreduce(np.nan_to_num(mine, nan=np.inf), op=MPI.MAX) / self.model.potential.amplitude
-        )
+        """In amplitudes, over all ranks. A NaN counts as infinite, since a maximum might pass it over."""
+        mine = float(max(values.max(initial=0), -values.min(initial=0)))
+        largest = self.fine.loop.comm.allreduce(math.inf if math.isnan(mine) else mine, op=MPI.MAX)
+        return largest / self.model.potential.amplitude

@@ -140,6 +140,8 @@ class Polycrystal:
                 warn(f"{message} Or particles cover them." if self._particles else message)
         elif is_lost.any() and isinstance(structure, VoronoiGrains):
             warn_of_lost(structure.centres, is_lost, grid, epsilon, bool(self._particles))
+        elif is_lost.any() and self._settings.blocks:  # the domain is only a part of the file's mesh
+            warn(f"{lost(numbers, is_lost)}. They lie outside the domain, or are too narrow for epsilon = {epsilon:g}.")
         elif is_lost.any():
             warn(f"{lost(numbers, is_lost)}. Each formula in grains.shapes must pass 1/2 at some node of the mesh.")
 

@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..formulas.functions import evaluate
 from ..formulas.intervals import bounds
 from ..grids.grid import Grid
-from ..model.fields import coordinates
+from ..model.fields import coordinate_ranges, coordinates
 from ..transfer.sampling import contains, random_points
 
 #: A rate's seeds are drawn in slabs of time, whose ends do not depend on the steps. From this time on,
@@ -108,8 +108,7 @@ class SeedList:
         generator = np.random.default_rng([self._given.seed, _RATE_STREAM, index])
         sides = (grid.bounds[1] - grid.bounds[0]) / _BOXES_ALONG
         lows = grid.bounds[0] + np.indices([_BOXES_ALONG] * grid.dimension).reshape(grid.dimension, -1).T * sides
-        ranges = {name: (low, low + side) for name, low, side in zip("xyz", lows.T, sides, strict=False)}
-        ceilings = np.maximum(bounds(rate, **{"z": 0.0, **ranges}, t=(start, end))[1], 0)
+        ceilings = np.maximum(bounds(rate, **coordinate_ranges(lows, lows + sides), t=(start, end))[1], 0)
         expected = ceilings * sides.prod() * (end - start)
         if not expected.sum() < _MAX_CANDIDATES:
             raise InputError(

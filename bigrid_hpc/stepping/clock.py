@@ -31,6 +31,7 @@ class Clock:
         self._stepping = stepping
         self._next_seed = next_seed
         self._follows_jumps = not (scheme.is_published and stepping.step)
+        self._has_warned = False
         self.control = _controller(scheme, stepping)
         self.forcing = Forcing(tracker.state, stepping.tolerance, bool(stepping.step or stepping.max_step))
 
@@ -68,13 +69,14 @@ class Clock:
             time_next = control.next_time(time, stop, self._tracker.method.longest_step)
             self._tracker.wake_for_data(time, time_next)
             is_long = time_next - time > _SHORTEST_CHECKED * forcing.margin(time)
-            if not is_long or not forcing.is_missed(start, time_next - forcing.margin(time_next)):
+            if self._has_warned or not is_long or not forcing.is_missed(start, time_next - forcing.margin(time_next)):
                 return time_next
             if self._stepping.step:
                 warn(
                     "a source, boundary value or the medium changes faster than time.step can follow. Lower it, or "
                     "remove it."
                 )
+                self._has_warned = True  # fixed steps are watched only for this warning
                 return time_next
             control.dt = (time_next - time) / 2
 

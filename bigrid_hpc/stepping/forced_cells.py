@@ -11,7 +11,7 @@ import sympy
 from ..formulas.intervals import bounds
 from ..formulas.wells import U
 from ..grids.grid import Tag
-from ..model.fields import TIME
+from ..model.fields import TIME, coordinate_ranges
 from ..operators.active import ActiveSet
 
 #: Cells are ruled out in blocks of this many, before each is looked at.
@@ -95,8 +95,7 @@ class ForcedCells:
         formula, least, most = limit
 
         def may_leave(boxes: np.ndarray) -> np.ndarray:
-            ranges = {name: (boxes[:, 0, axis], boxes[:, 1, axis]) for axis, name in enumerate("xyz"[: boxes.shape[2]])}
-            low, high = bounds(formula, **{"z": 0.0, **ranges}, t=(start, end))
+            low, high = bounds(formula, **coordinate_ranges(boxes[:, 0], boxes[:, 1]), t=(start, end))
             return (low < least) | (high > most)
 
         return self.cells_where(may_leave)

@@ -14,7 +14,7 @@ from ..errors import SolverError, warn
 from ..formulas.functions import evaluate
 from ..formulas.intervals import bounds
 from ..formulas.switches import conditions, first_flip
-from ..model.fields import SPACE, TIME, coordinates, is_function_of_time, values_at
+from ..model.fields import SPACE, TIME, coordinate_ranges, coordinates, is_function_of_time, values_at
 from ..operators.c_formulas import Coefficients
 from ..runtime.parallel import together
 from .state import State
@@ -153,7 +153,7 @@ class Forcing:
         is_medium = item.formula in self._medium
         potential = self._model.potential
         terms = [term for term in self._terms if (term.is_medium and is_medium) or term.effect.has(item.formula)]
-        ranges = {"z": 0.0, **dict(zip("xyz", map(tuple, self._grid.bounds.T), strict=False))}
+        ranges = coordinate_ranges(*self._grid.bounds)
         u = potential.middle - 1.5 * potential.amplitude, potential.middle + 1.5 * potential.amplitude
         effects = (
             np.abs(bounds(term.effect, **ranges, u=u, t=(start, end))).max() * (end - start if term.is_rate else 1)
@@ -163,21 +163,28 @@ class Forcing:
 
     def _strays(self, item: _Watched, start: float, end: float) -> bool:
         """Whether the formula leaves the range between its values at the step's ends, or bends within it."""
-        variables = coordinates(item.points)
         times = np.linspace(start, end, _PARTS + 1)[:, None]
-        first, middle, last = evaluate(item.formula, **variables, t=times[:: _PARTS // 2])
+        first, middle, last = evaluate(item.formula, **coordinates(item.points), t=times[:: _PARTS // 2])
         scales = np.nan_to_num([np.abs(last - first).max(initial=0), np.abs([first, middle, last]).max(initial=0)])
         self._grid.comm.Allreduce(MPI.IN_PLACE, scales, op=MPI.MAX)
-        allowed = item.absolute + tuning.MISSED_FORCING_SHARE * scales[0] + item.relative * scales[1]
-        floor = np.minimum(first, last) - allowed
-        ceiling = np.maximum(first, last) + allowed
-        low, high = bounds(item.formula, **variables, t=(start, end))
-        # Bounds are wider than the truth, the more so over a long range. Where they are unbounded, only samples tell.
-        suspects = np.flatnonzero((low < floor) | (high > ceiling))
-        low, high = bounds(item.formula, **coordinates(item.points[suspects]), t=(times[:-1], times[1:]))
-        beyond = ((low < floor[suspects]) & np.isfinite(low)) | ((high > ceiling[suspects]) & np.isfinite(high))
-        strays = beyond.any() or (np.abs(middle - (first + last) / 2) > allowed).any()
+        change, size = scales
+        allowed = item.absolute + tuning.MISSED_FORCING_SHARE * change + item.relative * size
+        bends = (np.abs(middle - (first + last) / 2) > allowed).any()
+        strays = bends or _leaves(item, times, np.minimum(first, last) - allowed, np.maximum(first, last) + allowed)
         return self._grid.comm.allreduce(bool(strays), op=MPI.LOR)
+
+
+def _leaves(item: _Watched, times: np.ndarray, floor: np.ndarray, ceiling: np.ndarray) -> bool:
+    """Local. Whether the formula's bounds pass these limits at any point, in any of the spans between the times."""
+    low, high = bounds(item.formula, **coordinates(item.points), t=(times[0, 0], times[-1, 0]))
+    suspects = np.flatnonzero((low < floor) | (high > ceiling))
+    if not len(suspects):
+        return False
+    # Bounds are wider than the truth, the more so over a long range. Where they are unbounded, only samples tell.
+    low, high = bounds(item.formula, **coordinates(item.points[suspects]), t=(times[:-1], times[1:]))
+    is_below = (low < floor[suspects]) & np.isfinite(low)
+    is_above = (high > ceiling[suspects]) & np.isfinite(high)
+    return bool((is_below | is_above).any())
 
 
 def _in_time_alone(formula: sympy.Expr) -> Iterator[sympy.Expr]:

@@ -82,6 +82,12 @@ def test_a_block_that_epsilon_cannot_keep_is_named(folder, comm):
         start(case({"file": str(path)}, epsilon=0.08))
 
 
+def test_blocks_beyond_the_domain_are_named(folder, comm):
+    on_root(comm, lambda: write(folder / "grains.vtu", "quad", lambda x, y: 1 + (x > 0.25) + (x > 0.75)))
+    with pytest.warns(BigridWarning, match="1 is lost at t = 0: 3. They lie outside the domain"):
+        start(case({"size": [0.5, 1]}, str(folder / "grains.vtu")))
+
+
 def test_a_mesh_without_grains_or_of_another_domain_is_refused(folder, comm):
     with pytest.raises(InputError, match="in one block"):
         start(case({"file": str(MESHES / "plate.msh")}))

@@ -56,7 +56,7 @@ def test_the_stages_are_stable_up_to_their_length_and_of_order_two(count):
     ids=["lattice", "forced lattice", "wetted elements", "moving boundary value"],
 )
 def test_order_two_towards_the_implicit_answer(changes):
-    expected, _ = solve(WAVE, time__scheme="midpoint", time__tolerance=1e-7, solver__tolerance=1e-8, **changes)
+    expected, _ = solve(WAVE, time__scheme="extrapolated", time__tolerance=1e-7, **changes)
     steps = [1e-3, 5e-4, 2.5e-4]
     errors = [distance(solve(WAVE, time__step=step, time__tolerance=1e-6, **changes)[0], expected) for step in steps]
     assert slope(steps, errors) > 1.65 and errors[-1] < 2e-4

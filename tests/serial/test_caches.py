@@ -13,8 +13,6 @@ from commands import ROOT, SMALL, bigrid, finish, launch
 from bigrid_hpc import BigridWarning
 from bigrid_hpc.runtime import compiler, machine
 
-pytestmark = pytest.mark.one_core
-
 OURS = """
 import pathlib, sys
 from mpi4py import MPI

@@ -117,7 +117,6 @@ def test_check_solves_nothing(tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
-@pytest.mark.one_core
 def test_check_foresees_the_memory_and_the_disk_of_grains(tmp_path):
     case = "grains", "--set=grains.count=14000", "--set=model.epsilon=0.0004", "--set=time.end=1e-7"
     case += ("--set=output.format=vti",)
@@ -129,7 +128,6 @@ def test_check_foresees_the_memory_and_the_disk_of_grains(tmp_path):
     assert max((tmp_path / "checkpoints").iterdir()).stat().st_size / 1e6 == pytest.approx(megabytes, rel=0.25)
 
 
-@pytest.mark.one_core
 def test_seeds_in_a_vast_domain_are_warned_of_but_not_refused():
     """An active cell is about 3 wide and takes 670 bytes, so all of them would need thrice the memory."""
     side = 3 * (3 * memory_limit() / 670) ** 0.5
@@ -172,7 +170,6 @@ def test_pfhub_nucleation(tmp_path):
     assert np.interp([100, 200], large["time"], large["fraction"]) == pytest.approx([0.015383, 0.096233], rel=5e-3)
 
 
-@pytest.mark.one_core
 def test_pfhub_manufactured_solution(tmp_path):
     bigrid("verify", "pfhub7", "--quick", "--out", tmp_path)
     for name, column, order in (("space", "mesh_size", 3), ("time", "time_step", 2)):
@@ -180,13 +177,11 @@ def test_pfhub_manufactured_solution(tmp_path):
         assert np.polyfit(np.log(rows[column]), np.log(rows["L2_error"]), 1)[0] == pytest.approx(order, abs=0.2)
 
 
-@pytest.mark.one_core
 def test_pfhubs_thin_interface(tmp_path):
     bigrid("verify", "pfhub7c", "--quick", "--out", tmp_path)
     assert 1e-5 < np.genfromtxt(tmp_path / "cost.csv", delimiter=",", names=True)["L2_error"] < 5e-3
 
 
-@pytest.mark.one_core
 @pytest.mark.parametrize(("name", "least", "most"), [("pfhub8b", 1.5, 2.4), ("pfhub8c", 1.8, 5)])
 def test_pfhubs_seeds_grow_as_ideal_disks(name, least, most, tmp_path):
     bigrid("verify", name, "--quick", "--out", tmp_path)
@@ -196,7 +191,6 @@ def test_pfhubs_seeds_grow_as_ideal_disks(name, least, most, tmp_path):
     assert runs["fraction_gap"].max() < 0.02
 
 
-@pytest.mark.one_core
 def test_the_laws_of_grain_growth(tmp_path):
     bigrid("verify", "grains", "--quick", "--out", tmp_path)
     with (tmp_path / "grains.csv").open() as stream:
@@ -206,14 +200,12 @@ def test_the_laws_of_grain_growth(tmp_path):
     assert figures["pinned_without_six_neighbours"] > 0 and figures["pinned_fastest_rate"] < 0.1
 
 
-@pytest.mark.one_core
 def test_recrystallisation_follows_ideal_disks(tmp_path):
     bigrid("verify", "recrystallisation", "--quick", "--out", tmp_path)
     runs = np.genfromtxt(tmp_path / "recrystallisation.csv", delimiter=",", names=True)
     assert runs["largest_difference"].max() < 0.03 and runs["last_fraction"].min() > 0.8
 
 
-@pytest.mark.one_core
 def test_each_of_the_papers_claims_keeps_its_verdict(tmp_path):
     bigrid("verify", "paper", "--quick", "--out", tmp_path)
     with (tmp_path / "verdicts.csv").open() as stream:

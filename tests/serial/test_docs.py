@@ -17,12 +17,7 @@ def examples(page):
     return re.findall(r"^```(sh|python|toml)\n(.*?)^```", page.read_text(), re.M | re.S)
 
 
-def marked(page):
-    is_parallel = any(language == "python" or re.search("mpirun|--ranks", text) for language, text in examples(page))
-    return pytest.param(page, id=page.name, marks=[] if is_parallel else pytest.mark.one_core)
-
-
-@pytest.mark.parametrize("page", [marked(page) for page in PAGES if examples(page)])
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path):
     """In order and in one folder, as a reader would try them. A case's first line names its file."""
     (tmp_path / "meshes").symlink_to(ROOT / "meshes")

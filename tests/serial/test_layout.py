@@ -14,8 +14,6 @@ from commands import ROOT, finish, launch
 
 from bigrid_hpc import load_case, read_history
 
-pytestmark = pytest.mark.one_core
-
 PACKAGE = ROOT / "bigrid_hpc"
 PAGE = (ROOT / "docs/architecture.md").read_text()
 #: The package's front, which gathers the public names and starts the command.

@@ -78,7 +78,6 @@ def test_the_library_on_mixed_caches(tmp_path):
     finish(launch(script, tmp_path, *command, program=("bash", "-c"), ranks=3), timeout=120)
 
 
-@pytest.mark.one_core
 def test_kernels_of_another_cpu_are_never_loaded(tmp_path):
     script = "import sys, bigrid_hpc.runtime.machine as m; m.cpu_name = lambda: sys.argv[-1]\n" + API
     built = []

@@ -9,8 +9,6 @@ from commands import ROOT, SMALL, bigrid, finish, launch, rows_written, summary,
 
 from bigrid_hpc.runtime.machine import memory_limit
 
-pytestmark = pytest.mark.one_core
-
 
 def test_sigterm_checkpoints_a_run_on_a_mesh_file(tmp_path):
     process = launch("run", ROOT / "meshes/plate.toml", "--set=time.step=1e-6", "--out", tmp_path)

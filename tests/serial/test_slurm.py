@@ -156,7 +156,7 @@ def test_an_array_sweeps_a_parameter_and_its_tasks_stop_alone(cluster, tmp_path)
     assert read_history(second)["one"][-1] == pytest.approx(1)
 
 
-@pytest.mark.one_core
+@pytest.mark.sleeps
 def test_a_task_stops_by_itself_before_its_time_limit(cluster, tmp_path):
     """Another task waits in the queue, so that the array's job id names two."""
     (tmp_path / "sitecustomize.py").write_text(SLOW_START)

@@ -25,8 +25,13 @@ def _compare(bench: Bench, figure: str, settings: dict[str, tuple[str, JsonDict]
     """Whether, in every setting, the bi-grid scheme stays nearer to `implicit` than `stabilized` does."""
     rows: list[tuple[str, str, str, float, float]] = []
     panels = {}
+    references: dict[str, Solution] = {}
     for title, (bigrid, changes) in settings.items():
-        runs = {name: bench.solve(changes, {"time.scheme": name}) for name in ("implicit", "stabilized", bigrid)}
+        unstabilised = {key: value for key, value in changes.items() if key != "time.stabilization"}
+        if repr(unstabilised) not in references:  # `implicit` has no S, so settings that differ in it share one run
+            references[repr(unstabilised)] = bench.solve(unstabilised, {"time.scheme": "implicit"})
+        runs = {"implicit": references[repr(unstabilised)]}
+        runs |= {name: bench.solve(changes, {"time.scheme": name}) for name in ("stabilized", bigrid)}
         reference = runs["implicit"].history["energy"]
         global_gap, bigrid_gap = [
             np.inf if run.failure else float(np.abs(run.history["energy"] - reference).mean() / reference[0])

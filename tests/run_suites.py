@@ -1,0 +1,85 @@
+"""Runs all tests for `make test`, in lanes that each keep to cores of their own.
+
+The ranks of a job wait for each other thousands of times a second. Beside a busy process on their core, each wait
+costs that process's whole time slice, and the job crawls. Among themselves they hand the core over at once, so a
+job with three ranks loses little on one core.
+"""
+
+import concurrent.futures
+import os
+import queue
+import shlex
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+MOST_RANKS = 3
+SECONDS_FOR_A_SUITE = 1800
+MPI_SETTINGS = {
+    "OMPI_MCA_mpi_yield_when_idle": "1",  # a rank that waits gives up its core
+    "OMPI_MCA_hwloc_base_binding_policy": "none",  # or mpirun would move the ranks out of their lane
+    "PRTE_MCA_hwloc_default_binding_policy": "none",
+    "OMPI_MCA_odls_base_sigkill_timeout": "0",  # or mpirun would sleep for two seconds after each failed job
+    "OMPI_MCA_pml": "ob1",  # the tests stay on one machine, so each start may skip the search for networks
+    "OMPI_MCA_btl": "self,vader",
+}
+SLEEPING = "pytest -q tests/serial -m sleeps"
+
+
+def parallel(ranks):
+    return f"mpirun -n {ranks} pytest -q --with-mpi tests/parallel"
+
+
+def suites():
+    """Long ones first, so that the lanes end together. The run on one rank compiles the kernels for the others."""
+    files = sorted(path.relative_to(ROOT) for path in ROOT.glob("tests/serial/test_*.py"))
+    serial = {path.stem.removeprefix("test_"): f"pytest -q {path} -m 'not sleeps'" for path in files}
+    first = [parallel(1), serial.pop("command"), serial.pop("caches"), parallel(3), serial.pop("faults"), parallel(2)]
+    return [*first, *(serial.pop(name) for name in ("docs", "nodes", "slurm")), *serial.values()]
+
+
+def lanes():
+    """Sets of cores. There are two at least, if the machine has as many."""
+    cores = sorted(os.sched_getaffinity(0))
+    count = min(len(cores), max(2, len(cores) // MOST_RANKS))
+    return [set(cores[lane::count]) for lane in range(count)]
+
+
+def passes(command):
+    """Runs a suite on the cores of this thread, and prints its output in one piece."""
+    began = time.monotonic()
+    result = subprocess.run(
+        ["timeout", str(SECONDS_FOR_A_SUITE), *shlex.split(command)],
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        errors="replace",
+        cwd=ROOT,
+        env=os.environ | MPI_SETTINGS,
+    )
+    print(f"$ {command}  ({time.monotonic() - began:.0f} s)\n{result.stdout}", flush=True)
+    return result.returncode == 0
+
+
+def main():
+    free = queue.SimpleQueue()
+    for cores in lanes():
+        free.put(cores)
+    with (
+        concurrent.futures.ThreadPoolExecutor(1) as aside,
+        concurrent.futures.ThreadPoolExecutor(
+            free.qsize(), initializer=lambda: os.sched_setaffinity(0, free.get())
+        ) as in_lanes,
+    ):
+        results = {SLEEPING: aside.submit(passes, SLEEPING)}
+        results |= {command: in_lanes.submit(passes, command) for command in suites()}
+    if failed := [command for command, result in results.items() if not result.result()]:
+        sys.exit("These suites failed:\n" + "\n".join(failed))
+    print(f"All {len(results)} suites passed.")
+
+
+if __name__ == "__main__":
+    main()
