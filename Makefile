@@ -22,7 +22,7 @@ lint: install
 	ruff format --check .
 	mypy
 
-test: lint
+test: install
 	@jobs/install/system.sh slurm || echo "The SLURM tests will be skipped."
 	python tests/run_suites.py
 

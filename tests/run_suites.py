@@ -36,8 +36,9 @@ def suites():
     """Long ones first, so that the lanes end together. The run on one rank compiles the kernels for the others."""
     files = sorted(path.relative_to(ROOT) for path in ROOT.glob("tests/serial/test_*.py"))
     serial = {path.stem.removeprefix("test_"): f"pytest -q {path} -m 'not sleeps'" for path in files}
-    first = [parallel(1), serial.pop("command"), serial.pop("caches"), parallel(3), serial.pop("faults"), parallel(2)]
-    return [*first, *(serial.pop(name) for name in ("docs", "nodes", "slurm")), *serial.values()]
+    beside_one_rank = ["make lint", serial.pop("caches"), serial.pop("command")]
+    long = [serial.pop(name) for name in ("docs", "faults", "nodes", "slurm")]
+    return [parallel(1), *beside_one_rank, parallel(3), parallel(2), *long, *serial.values()]
 
 
 def lanes():

@@ -34,14 +34,14 @@ class Scope:
     """Named parameters, each parsed when first used, so that their order does not matter."""
 
     def __init__(self, parameters: Mapping[str, str | float] | None = None, variables: Iterable[str] = ()) -> None:
-        self._texts = dict(parameters or {})
+        self._texts = {name: str(text) for name, text in (parameters or {}).items()}
         self._variables = (*VARIABLES, *variables)
-        self._values: dict[str, sympy.Expr] = {}
+        self._parsed = _parsed_with(frozenset(self._texts.items()), self._variables)
         self._open: list[str] = []
 
     def parse(self, formula: str | float, variables: Iterable[str] = ()) -> sympy.Expr:
         allowed = tuple(variables)
-        expression = _Parser(str(formula), self).parse()
+        expression = self._expression(str(formula))
         if stray := sorted({symbol.name for symbol in expression.free_symbols} - set(allowed)):
             cure = f"Use only {', '.join(allowed)} and parameters." if allowed else "It must be a constant."
             raise InputError(f"the formula depends on {', '.join(stray)}. {cure}")
@@ -67,13 +67,22 @@ class Scope:
             raise InputError(f"parameters define each other in a circle: {' -> '.join([*self._open, name])}.")
         if len(self._open) > MAX_NESTING:
             raise InputError(f"parameters refer to each other more than {MAX_NESTING} deep. Merge some.")
-        if name not in self._values:
-            self._open.append(name)
-            try:
-                self._values[name] = _Parser(str(self._texts[name]), self).parse()
-            finally:
-                self._open.pop()
-        return self._values[name]
+        self._open.append(name)
+        try:
+            return self._expression(self._texts[name])
+        finally:
+            self._open.pop()
+
+    def _expression(self, text: str) -> sympy.Expr:
+        if text not in self._parsed:
+            self._parsed[text] = _Parser(text, self).parse()
+        return self._parsed[text]
+
+
+@functools.lru_cache(maxsize=16)
+def _parsed_with(parameters: frozenset[tuple[str, str]], variables: tuple[str, ...]) -> dict[str, sympy.Expr]:
+    """Expressions by their text, shared among equal scopes, since a case is checked and built in several passes."""
+    return {}
 
 
 class _Parser:

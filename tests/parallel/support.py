@@ -79,6 +79,19 @@ def on_root(comm, work):
     return comm.bcast(work() if comm.rank == 0 else None)
 
 
+def reference(base, measure, **changes):
+    """`measure(stepper, records)` of a run to compare with. One rank makes it, which is quicker for a small problem."""
+    return on_root(MPI.COMM_WORLD, lambda: measure(*solve(base, MPI.COMM_SELF, **changes)))
+
+
+def reference_volume(base, **changes):
+    return reference(base, lambda stepper, _: volume(stepper), **changes)
+
+
+def reference_energy(base, **changes):
+    return reference(base, lambda stepper, _: stepper.record.energy, **changes)
+
+
 def signal_at(step, comm):
     """Only the last rank gets the signal."""
 

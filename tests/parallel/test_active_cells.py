@@ -7,7 +7,7 @@ import firedrake
 import numpy as np
 import pytest
 from mpi4py import MPI
-from support import MESHES, case_with, on_root, signal_at, solve, start, volume
+from support import MESHES, case_with, on_root, reference, reference_volume, signal_at, solve, start, volume
 
 import bigrid_hpc
 from bigrid_hpc import read_history, run
@@ -76,8 +76,8 @@ SITUATIONS = {
 @pytest.mark.parametrize("changes", SITUATIONS.values(), ids=SITUATIONS)
 def test_resting_changes_no_volume(changes):
     resting, records = solve(CORNER, **changes)
-    awake, every = solve(CORNER, solver__active_cells=False, **changes)
-    assert volume(resting) == pytest.approx(volume(awake), rel=1e-4)
+    awake, every = reference(CORNER, lambda run, steps: (volume(run), steps), solver__active_cells=False, **changes)
+    assert volume(resting) == pytest.approx(awake, rel=1e-4)
     assert min(record.active for record in records) < 0.7
     assert {record.active for record in every} == {1}
     if resting.model.has_energy_law:
@@ -110,7 +110,7 @@ def test_a_resume_can_wake_every_cell_and_a_new_case_can_take_the_field(folder):
     assert (taken.energy, taken.mean) == pytest.approx((first["energy"], first["mean"]), rel=1e-3)
     last = run(case_with(CORNER, solver__active_cells=False), folder / "run", resume=True)["last"]
     assert last["active"] == 1
-    assert last["volume"] == pytest.approx(volume(solve(CORNER)[0]), rel=1e-3)
+    assert last["volume"] == pytest.approx(reference_volume(CORNER), rel=1e-3)
 
 
 def test_columns_count_the_resting_cells(folder):

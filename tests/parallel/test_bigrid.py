@@ -7,7 +7,7 @@ import firedrake
 import numpy as np
 import pytest
 from mpi4py import MPI
-from support import MESHES, SMOOTH, case_with, distance, on_root, signal_at, solve, start
+from support import MESHES, SMOOTH, case_with, distance, on_root, reference_energy, signal_at, solve, start
 
 import bigrid_hpc
 from bigrid_hpc import BigridWarning, InputError, load_case, read_history, run
@@ -65,9 +65,9 @@ def test_every_step_has_a_coarse_solve_and_a_supermesh_prolongation(changes, fol
         assert summary["work"]["fine_solves"] >= steps
     assert grid["dropped"] < grid["solves"]
     assert (history["active"].min() < 0.9) == (case.model.epsilon == DROP["model__epsilon"])
-    without = solve(WAVES, **(changes | {"time__scheme": "extrapolated"}))[1][-1]
+    without = reference_energy(WAVES, **(changes | {"time__scheme": "extrapolated"}))
     # At Δt = ε², the last Newton step of either scheme leaves about 1e-3.
-    assert history["energy"][-1] == pytest.approx(without.energy, rel=2e-3)
+    assert history["energy"][-1] == pytest.approx(without, rel=2e-3)
 
 
 def test_another_coarse_mesh_changes_the_iterations_and_not_the_answer():
@@ -100,13 +100,13 @@ def test_a_misleading_prediction_is_dropped_and_counted(monkeypatch):
 )
 @pytest.mark.parametrize("changes", [{"time__step": 0.0005}, DROP], ids=["separation", "resting cells"])
 def test_more_levels_give_the_two_level_answer(coarse, transfers, changes):
-    two, _ = solve(WAVES, coarse=coarse | {"levels": 2}, **changes)
+    two = reference_energy(WAVES, coarse=coarse | {"levels": 2}, **changes)
     more, records = solve(WAVES, coarse=coarse, **changes)
     grids = more.coarse_grids
     assert [grid.transfer for grid in grids] == transfers
     assert (np.diff([grid.unknowns for grid in grids]) < 0).all()
     assert {grid.solves for grid in grids} == {grids[0].solves} and grids[0].solves >= len(records) - 1
-    assert records[-1].energy == pytest.approx(two.record.energy, rel=2e-4)
+    assert records[-1].energy == pytest.approx(two, rel=2e-4)
 
 
 def test_levels_of_a_file_and_in_the_library():
@@ -190,7 +190,7 @@ def test_multigrid_on_coarser_meshes_needs_no_more_iterations_on_a_finer_one(mes
 
     counts = [per_solve(cells, comm) for cells in (60, 170)]
     assert counts[1] <= counts[0] + 1 and counts[1] < 12
-    assert per_solve(60, MPI.COMM_SELF) == counts[0]
+    assert on_root(comm, lambda: per_solve(60, MPI.COMM_SELF)) == counts[0]
 
 
 def test_bigrid_says_when_nothing_is_coarser():

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import BIGRID_SCHEMES, SCHEMES, SMOOTH, nodal_error, solve, start, volume
+from support import BIGRID_SCHEMES, SCHEMES, SMOOTH, nodal_error, reference_volume, solve, start, volume
 
 from bigrid_hpc import InputError
 
@@ -46,13 +46,13 @@ def test_a_circle_across_the_seam_shrinks_as_a_centred_one(changes):
     def circle(x, y):
         radius = f"sqrt(min(abs(x - {x}), 1 - abs(x - {x}))^2 + min(abs(y - {y}), 1 - abs(y - {y}))^2)"
         given = {"mesh__cells": 32, "mesh__periodic": ["x", "y"], "model__epsilon": 0.04, **changes}
-        return solve(
-            SMOOTH, initial__u=f"tanh((0.3 - {radius}) / (sqrt(2) * epsilon))", time__end=0.02, time__step=1e-3, **given
-        )[0]
+        u = f"tanh((0.3 - {radius}) / (sqrt(2) * epsilon))"
+        return {"initial__u": u, "time__end": 0.02, "time__step": 1e-3, **given}
 
-    centred, straddling = circle(0.5, 0.5), circle(0.125, 0.9375)
-    assert volume(straddling) == pytest.approx(volume(centred), rel=1e-3)
-    assert volume(centred) == pytest.approx(np.pi * (0.09 - 2 * 0.02), rel=0.05)  # motion by curvature
+    centred = reference_volume(SMOOTH, **circle(0.5, 0.5))
+    straddling, _ = solve(SMOOTH, **circle(0.125, 0.9375))
+    assert volume(straddling) == pytest.approx(centred, rel=1e-3)
+    assert centred == pytest.approx(np.pi * (0.09 - 2 * 0.02), rel=0.05)  # motion by curvature
 
 
 @pytest.mark.parametrize("element", ["tetrahedron", "hexahedron"])

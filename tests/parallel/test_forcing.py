@@ -4,7 +4,7 @@ import firedrake
 import numpy as np
 import pytest
 import scipy.integrate
-from support import case_with, solve, volume
+from support import case_with, reference_volume, solve, volume
 
 import bigrid_hpc
 from bigrid_hpc import BigridWarning, InputError, SolverError, read_history, run
@@ -61,10 +61,10 @@ def test_boundary_pulses_match_tiny_steps(value):
     shift = 0.4 * ("sin" not in value)
     adaptive, _ = solve(AT_REST, boundary__left=value, time__end=0.105 + shift, mesh__cells=[8, 2])
     early = value.replace("(t", f"((t + {shift})")
-    tiny, _ = solve(
+    tiny = reference_volume(
         AT_REST, boundary__left=early, time__end=0.105, time__max_step=2e-4, time__tolerance=1e-4, mesh__cells=[8, 2]
     )
-    assert volume(adaptive) == pytest.approx(volume(tiny), rel=0.01)
+    assert volume(adaptive) == pytest.approx(tiny, rel=0.01)
 
 
 @pytest.mark.parametrize("key", ["model__source", "model__mobility"])

@@ -82,7 +82,7 @@ def test_a_lifted_plate_is_flat(save):
 )
 @pytest.mark.filterwarnings("ignore:.*mixes triangles")
 def test_a_plane_is_steady_on_any_cells(save, options, refine):
-    changes = {**RUN, "model__potential": "0", "initial__u": 0, "time__step": None, "time__end": 10}
+    changes = {"model": {"epsilon": 0.3, "potential": "0"}, "initial__u": 0, "time": {"end": 10, "tolerance": 1e-2}}
     stepper, _ = solve(
         SMOOTH, mesh=save(**options) | {"refine": refine}, boundary={"Whole Rim": "x - 2 * y"}, **changes
     )

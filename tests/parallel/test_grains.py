@@ -7,7 +7,7 @@ import PIL.Image
 import pytest
 import tifffile
 from mpi4py import MPI
-from support import MESHES, case_with, on_root, signal_at, solve, start, volume
+from support import MESHES, case_with, on_root, reference, signal_at, solve, start, volume
 from vtkmodules.util.numpy_support import numpy_to_vtk
 from vtkmodules.vtkCommonDataModel import vtkImageData
 from vtkmodules.vtkIOLegacy import vtkStructuredPointsWriter
@@ -81,8 +81,9 @@ def _integral_of_first(stepper):
 def test_two_grains_are_the_scalar_equation(changes):
     distance = f"0.55 - sqrt(x^2 + y^2{' + z^2' * ('size' in changes.get('mesh', ''))})"
     grains, records = solve(PLAIN, grains__shapes=two_grains(distance), **changes)
-    scalar, expected = solve(PLAIN, grains=None, initial__u=f"2 * {inside(distance)} - 1", **changes)
-    assert _integral_of_first(grains) == pytest.approx(volume(scalar), rel=1e-3)
+    scalar = {"grains": None, "initial__u": f"2 * {inside(distance)} - 1", **changes}
+    scalar_volume, expected = reference(PLAIN, lambda run, steps: (volume(run), steps), **scalar)
+    assert _integral_of_first(grains) == pytest.approx(scalar_volume, rel=1e-3)
     assert records[-1].energy == pytest.approx(expected[-1].energy / 2, rel=1e-3)
 
 

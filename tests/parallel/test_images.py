@@ -143,7 +143,7 @@ def test_values_do_not_depend_on_who_asks_or_with_what_else(seed, folder, comm):
             values[some[places], fields] = structure.values(points[some[places], None], fields)[:, 0]
         return comm.allreduce(values)
 
-    alone = table(MPI.COMM_SELF, 1)
+    alone = on_root(comm, lambda: table(MPI.COMM_SELF, 1))
     assert alone.max(axis=1).min() > 0
     assert np.array_equal(table(comm, 10), alone)
 

@@ -106,12 +106,14 @@ def saved(folder, comm):
 @pytest.mark.parametrize("quadrilaterals", [False, True])
 def test_one_plate_in_every_format(quadrilaterals, saved):
     plate = square(quadrilaterals=quadrilaterals)
-    expected = solve(WALLS, mesh=saved("plate.msh", *plate))[1][-1].mean
-    assert expected == pytest.approx(-0.6279, abs=2e-3)
+    first = saved("plate.msh", *plate)
+    assert solve(WALLS, mesh=first)[1][-1].mean == pytest.approx(-0.6279, abs=2e-3)
+    two_steps = {"time__step": 0.005, "time__end": 0.01, "solver__tolerance": 1e-9}
+    expected = solve(WALLS, mesh=first, **two_steps)[1][-1].mean
     for ending in ("e", "inp", "vtu", "vtk", "xdmf"):
         for sets in ("sides", "nodes"):
             mesh = saved(f"{sets}.{ending}", *plate, sets)
-            assert solve(WALLS, mesh=mesh)[1][-1].mean == pytest.approx(expected, abs=1e-7), mesh
+            assert solve(WALLS, mesh=mesh, **two_steps)[1][-1].mean == pytest.approx(expected, abs=1e-7), mesh
 
 
 def test_a_solid_from_another_format(folder, comm):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.integrate
 import sympy
-from support import MESHES, case_with, solve, volume
+from support import MESHES, case_with, on_root, solve, volume
 
 from bigrid_hpc import BigridWarning, read_grains, read_history, run
 from bigrid_hpc.formulas.flat_interface import FlatInterface
@@ -71,14 +71,15 @@ def test_pinning_is_never_silent(changes, cause):
     ("potential", "expected"),
     [("(u^2 - 1)^2 * exp(2 * u) / 4", 0.16215), ("u^2 * (u^2 - 1)^2", None), ("(u^2 - 1)^4 / 4", None)],
 )
-def test_the_spacing_follows_the_narrowest_layer(potential, expected):
+def test_the_spacing_follows_the_narrowest_layer(potential, expected, comm):
     case = {
         "model": {"epsilon": 0.015, "potential": potential},
         "mesh": {"shape": "rectangle", "periodic": ["x", "y"]},
         "initial": {"u": "tanh((0.3 - sqrt((x - 0.5)^2 + (y - 0.5)^2)) / (sqrt(2) * epsilon))"},
         "time": {"end": 0.02},
     }
-    assert volume(solve(case)[0]) == pytest.approx(expected or radial_volume(potential), rel=2e-3)
+    expected = expected or on_root(comm, lambda: radial_volume(potential))
+    assert volume(solve(case)[0]) == pytest.approx(expected, rel=2e-3)
 
 
 def radial_volume(potential):

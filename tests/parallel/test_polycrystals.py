@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from scipy.spatial.transform import Rotation
-from support import MESHES, case_with, on_root, signal_at, solve, start
+from support import MESHES, case_with, on_root, reference, signal_at, solve, start
 
 import bigrid_hpc
 from bigrid_hpc import BigridWarning, InputError, read_grains, read_history, run
@@ -288,6 +288,6 @@ def test_unequal_grains_in_the_library(folder):
 def test_particles_lend_no_mobility_and_feel_no_uniform_stored_energy(same, scheme):
     grains = {"count": 8, "particle_fraction": 0.08, "particle_radius": 3}
     plain = {"mesh": {"size": [66, 66], "spacing": 3, "element": "lattice"}, "grains": grains, "time__end": 60}
-    expected = census(solve(CIRCLE, **plain)[0].state)["volume"]
+    expected = reference(CIRCLE, lambda stepper, _: census(stepper.state)["volume"], **plain)
     changed = solve(CIRCLE, time__scheme=scheme, **plain | same)[0]
     assert census(changed.state)["volume"] == pytest.approx(expected, abs=2)

@@ -27,7 +27,7 @@ def contents(folder):
     "changes",
     [{"time__scheme": scheme} for scheme in SCHEMES]
     + [
-        {"time__step": None, "initial__noise": 0.2},
+        {"time__step": None, "time__tolerance": 1e-2, "initial__noise": 0.2},
         {"time__step": None, "coarse__cells": [5, 7]},
         {"time__scheme": "bigrid-linearized", "coarse__cells": [5, 7], "mesh__periodic": "y"},
         {"mesh__element": "quadrilateral", "boundary": {"left": "t"}},
@@ -38,9 +38,9 @@ def contents(folder):
 def test_a_resumed_run_is_the_unbroken_one(changes, folder, comm):
     """It stops on all ranks, goes on alone, and ends on all ranks."""
     case = case_with(SMOOTH, time__end=0.04, output__fields_every=0.01, solver__tolerance=1e-10, **changes)
-    run(case, folder / "whole")
-    assert run(case, folder / "parts", on_step=signal_at(3, comm))["reason"] == "SIGUSR1"
     alone = MPI.COMM_SELF
+    on_root(comm, lambda: run(case, folder / "whole", comm=alone))
+    assert run(case, folder / "parts", on_step=signal_at(3, comm))["reason"] == "SIGUSR1"
     on_root(comm, lambda: run(case, folder / "parts", resume=True, comm=alone, on_step=signal_at(5, alone)))
     assert run(case, folder / "parts", resume=True)["resumed_from_step"] == 5
     whole, parts = read_history(folder / "whole"), read_history(folder / "parts")

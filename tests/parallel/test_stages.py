@@ -8,7 +8,7 @@ import pytest
 import scipy.integrate
 import scipy.optimize
 from mpi4py import MPI
-from support import case_with, distance, nodal_error, on_root, signal_at, slope, solve, start, volume
+from support import case_with, distance, nodal_error, on_root, reference_volume, signal_at, slope, solve, start
 
 from bigrid_hpc import BigridWarning, read_grains, read_history, run
 from bigrid_hpc.stepping import chebyshev
@@ -113,7 +113,7 @@ def test_auto_goes_implicit_as_steps_lengthen_and_back_after_a_switch(folder, co
     assert history["stages"].max() < 130
     run(case, folder / "parts", on_step=signal_at(int(is_explicit.argmin()) + 3, comm))
     assert run(case, folder / "parts", resume=True)["last"]["energy"] == pytest.approx(whole["energy"], rel=1e-5)
-    assert whole["volume"] == pytest.approx(volume(solve(case, time__scheme="extrapolated")[0]), abs=2e-3)
+    assert whole["volume"] == pytest.approx(reference_volume(case, time__scheme="extrapolated"), abs=2e-3)
 
 
 @pytest.mark.parametrize("mesh", [{}, {"size": [44, 40, 36], "periodic": ["x", "z"]}], ids=["2d", "3d"])

@@ -4,7 +4,7 @@ import pytest
 import scipy.sparse
 from firedrake.supermeshing import assemble_mixed_mass_matrix
 from mpi4py import MPI
-from support import MESHES, SMOOTH, solve, start, volume
+from support import MESHES, SMOOTH, on_root, solve, start, volume
 
 from bigrid_hpc import InputError, Supermesh
 from bigrid_hpc.grids.files import file_level
@@ -49,10 +49,13 @@ def integral(function):
     [(((3, 4), 2), ((7, 5), 2)), (((1, 1), 3), ((5, 6), 1)), (((2, 1, 2), 1), ((3, 3, 2), 2))],
     ids=["2d", "ranks without coarse cells", "3d"],
 )
-def test_matrix_is_firedrakes_serial_one(coarse, fine):
+def test_matrix_is_firedrakes_serial_one(coarse, fine, comm):
+    def firedrakes():
+        alone = warped_space(*coarse, 0.3, MPI.COMM_SELF), warped_space(*fine, -0.2, MPI.COMM_SELF)
+        return by_position(assemble_mixed_mass_matrix(*alone), *alone[::-1])
+
     spaces = warped_space(*coarse, 0.3), warped_space(*fine, -0.2)
-    alone = warped_space(*coarse, 0.3, MPI.COMM_SELF), warped_space(*fine, -0.2, MPI.COMM_SELF)
-    expected = by_position(assemble_mixed_mass_matrix(*alone), *alone[::-1])
+    expected = on_root(comm, firedrakes)
     assert np.abs(by_position(Supermesh(*spaces).matrix, *spaces[::-1]) - expected).max() < 1e-12 * expected.max()
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.ndimage
 from mpi4py import MPI
-from support import case_with, on_root, solve, start, volume
+from support import case_with, on_root, reference, reference_volume, solve, start, volume
 
 from bigrid_hpc import InputError, read_history, run
 from bigrid_hpc.grids.curve import BoxCurve, even_cuts
@@ -157,9 +157,9 @@ def test_voronoi_grains_follow_all_of_their_bisectors(seed, comm):
 def test_every_scheme_gives_the_same_drop_on_tiles(changes):
     """A shrinking arc of radius 0.35 that meets a wall, against Gauss–Lobatto elements at a tight tolerance."""
     fine = {"cells": 40, "degree": 4, "element": "quadrilateral", "quadrature": "lobatto"}
-    expected, _ = solve(DROP, mesh=fine, time__tolerance=1e-4)
+    expected = reference_volume(DROP, mesh=fine, time__tolerance=1e-4)
     stepper, records = solve(DROP, mesh__element="lattice", **changes)
-    assert volume(stepper) == pytest.approx(volume(expected), rel=2e-3)
+    assert volume(stepper) == pytest.approx(expected, rel=2e-3)
     assert np.diff([record.energy for record in records]).max() < 0
     assert bool(stepper.work["stages"]) == ("solver__active_cells" in changes) != bool(stepper.work["fine_solves"])
     if stepper.stepping.scheme == "bigrid":
@@ -186,7 +186,7 @@ def test_a_jump_at_a_cells_face_is_not_lost(slant):
 
 def test_the_load_stays_even_as_a_front_crosses_the_ranks(comm):
     changes = {"model__potential": "(u^2 - 1)^2 / 4 - 0.3 * (u - u^3 / 3)", "time__end": 0.02}
-    stepper, alone = start(DROP, **changes), solve(DROP, MPI.COMM_SELF, **changes)[1]
+    stepper, alone = start(DROP, **changes), reference(DROP, lambda _, records: records, **changes)
     cuts, loads, records = set(), [], [stepper.record]
     while stepper.time < 0.02:
         records.append(stepper.advance(0.02))

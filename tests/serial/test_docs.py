@@ -11,6 +11,13 @@ from bigrid_hpc.case.schema import HISTORY_COLUMNS, Case
 from bigrid_hpc.formulas.functions import DEFINITIONS
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
+#: A page's scripts share one job, since Firedrake is slow to import. Each has its own names.
+EACH_SCRIPT = """
+import runpy, sys
+paths, sys.argv = sys.argv[1:], sys.argv[:1]
+for path in paths:
+    runpy.run_path(path, run_name="__main__")
+"""
 
 
 def examples(page):
@@ -25,10 +32,13 @@ def test_examples_run(page, tmp_path):
     for language, text in examples(page):
         if language == "toml":
             (tmp_path / text.split()[1]).write_text(text)
-        elif language == "python":
-            finish(launch(text, ranks=2, program=(sys.executable, "-m", "mpi4py", "-c"), **options))
-        else:
+        elif language == "sh":
             finish(launch(text, program=("bash", "-ec"), **options))
+    if scripts := [text for language, text in examples(page) if language == "python"]:
+        paths = [tmp_path / f"example_{number}.py" for number in range(len(scripts))]
+        for path, text in zip(paths, scripts, strict=True):
+            path.write_text(text)
+        finish(launch(EACH_SCRIPT, *paths, ranks=2, program=(sys.executable, "-m", "mpi4py", "-c"), **options))
 
 
 def test_every_case_key_is_in_its_table():

@@ -139,6 +139,7 @@ def test_a_signalled_job_requeues_and_finishes_though_a_rank_exits_late(cluster,
     assert any(Path(cluster["BIGRID_CACHE"]).glob("kernels-*.tar"))
 
 
+@pytest.mark.sleeps
 def test_an_array_sweeps_a_parameter_and_its_tasks_stop_alone(cluster, tmp_path):
     """The last task has the array's own job id."""
     rows = "# radii\r\nparameters.r0=0.3\r\n\r\n\"parameters.r0 = 0.2 + 0.2\" 'output.integrals.one=1 + 0 * u'\r\n"
@@ -220,6 +221,7 @@ def test_jobs_succeed_after_a_kernel_in_either_cache_was_cut_short(cluster, tmp_
     assert set(node.rglob("*.so")) == unpacked
 
 
+@pytest.mark.sleeps
 @pytest.mark.parametrize("interface", ["none", "pmi2"])
 def test_srun_without_pmix_is_named_once_before_anything_is_written(interface, cluster, tmp_path):
     errors = bigrid(
@@ -229,6 +231,7 @@ def test_srun_without_pmix_is_named_once_before_anything_is_written(interface, c
     assert not any(tmp_path.iterdir())
 
 
+@pytest.mark.sleeps
 def test_a_plain_command_in_a_batch_script_is_one_rank_though_submitted_from_a_step(cluster, tmp_path):
     command = shlex.join([*BIGRID, "check", *SMALL])
     inherited = cluster | {"SLURM_STEP_ID": "0", "SLURM_STEP_NUM_TASKS": "2"}
