@@ -18,7 +18,7 @@ REJECTING_STEP_RATIO = 0.4
 LARGEST_STEP_RATIOS = (3.0, 3.0, 2.2, 1.6, 1.3)
 #: In a near tie, the higher order wins by this factor for each order. It follows a smooth pulse more closely.
 HIGHER_ORDER_BONUS = 1.05
-#: Adaptive steps keep to this share of a scheme's stability limit.
+#: Adaptive steps keep to this share of a scheme's stability limit. At the limit itself, a field never comes to rest.
 STABLE_SHARE = 0.9
 #: A small unstable mode may err by this many tolerances of its own size in a step.
 UNSTABLE_MODE_ALLOWANCE = 4.0
@@ -84,23 +84,17 @@ DRIFTED_LOAD = 1.03
 
 # The Newton step on the fine grid
 
-#: The relative tolerance of its CG in an adaptive step, whose guess is already as near as the step's own error.
-LUMPED_TOLERANCE = 3e-2
-#: The same with a consistent mass matrix, where Jacobi's norm hides more of the smooth errors that move interfaces.
+#: The relative tolerance of its CG where the guess is already as near as the step's own error: in an adaptive step,
+#: in any later Newton step, and in the solve for the conserving multiplier.
+ROUGH_TOLERANCE = 3e-2
+#: That of an adaptive step with a consistent mass matrix, where Jacobi's norm hides more of the smooth errors that
+#: move interfaces.
 CONSISTENT_TOLERANCE = 3e-3
-#: The same in a fixed step, by the order of its guess. A better guess leaves less to solve for.
+#: That of a fixed step, by the order of its guess. A better guess leaves less to solve for.
 TOLERANCES_BY_GUESS = (1e-4, 1e-3, 3e-3)
-#: The same in a second or later Newton step.
-REPEAT_TOLERANCE = 0.03
-#: The same in the solve for the conserving multiplier.
-MULTIPLIER_TOLERANCE = 1e-2
 #: A Newton step δ leaves a remainder of about δ² min(1, Δt/ε²). Another follows while that is over this share of δ.
 NEWTON_REMAINDER = 0.03
-#: A first step has no guess, so its remainder must be this many times smaller to keep the order in time.
-FIRST_STEP_TIGHTENING = 30
-#: If only some cells need another Newton step, they are those whose remainder is over this share of that limit.
-PATCH_REMAINDER = 0.3
-#: Beyond this share of the band, it is cheaper to take it on all cells.
+#: Another is taken only on the cells that need it, unless those are more than this share of the band.
 LARGEST_PATCH = 0.25
 #: Of η_i η_j. Leaving weaker couplings out of the Jacobian changes a boundary's Newton step by under 1%.
 WEAKEST_COUPLING = 0.06
@@ -110,21 +104,16 @@ WEAKEST_COUPLING = 0.06
 #: While the functional's slope is still this share of the first, the step is stretched by `STRETCH`.
 STILL_STEEP = 0.9
 STRETCH = 3
-#: A step that overshoots is cut to the secant's root, but to no less than this share of itself.
+#: A step that overshoots is cut to the secant's root, but to no less than this share of itself, as when the
+#: residual there is huge or not finite.
 LEAST_CUT = 0.1
-#: The share that is kept where the secant is of no use, as when the residual is not finite.
-BLIND_CUT = 0.25
 
 # The coarse grid
 
 #: The coarse step only predicts, so this relative tolerance is enough for its solve.
 COARSE_TOLERANCE = 1e-2
-#: In reaction times. `auto` makes no coarse solve in a longer step, where a coarse grid pins interfaces.
-LONGEST_COARSE_STEP = 16
-#: In reaction times. `auto` makes none in a shorter first step either, since that is nearly linear.
+#: In reaction times. `auto` makes no coarse solve in a shorter first step, since that is nearly linear.
 NEARLY_LINEAR_STEP = 0.2
-#: A coarse solve has paid if it leaves the fine grid at most this share of its own correction.
-COARSE_SOLVE_PAYS = 0.4
 #: Steps to go without the coarse grid when it has not paid. Each further failure multiplies the pause by the same.
 COARSE_PAUSE = 4
 
@@ -136,8 +125,6 @@ SIGMA_SLACK = 2.0
 MASS_DOMINATES = 0.5
 #: Above this one, it does not repay its cost beside the fused CG's Jacobi step.
 JACOBI_SUFFICES = 0.1
-#: Above this one, a few Chebyshev sweeps solve the lower level more cheaply than a V-cycle.
-SWEEPS_SUFFICE = 0.02
 #: In reaction times. In longer steps, the shifts of the interfaces hold CG back, so the lower level holds those.
 LONG_STEP = 6.0
 #: Away from the interfaces, that level keeps this share of their weight, so that its matrix stays regular.

@@ -37,10 +37,8 @@ class Auto(Bigrid):
         self._is_due = bool(repeats >= (2 if self._is_adaptive else 1))
         if self._correction is None:
             return
-        if (
-            self._correction > tuning.NEWTON_REMAINDER
-            and self.newton_sizes[0] < tuning.COARSE_SOLVE_PAYS * self._correction
-        ):
+        # The coarse solve has paid if its correction was worth a Newton step, and left the fine grid a smaller one.
+        if self._correction > max(tuning.NEWTON_REMAINDER, self.newton_sizes[0]):
             self._is_due = self._is_due or not self._is_adaptive
             self._next_pause = tuning.COARSE_PAUSE
         else:
@@ -69,10 +67,9 @@ class Auto(Bigrid):
             return False
         if self._is_due is None and self._is_asked_for:
             return True
-        length = (step.end - step.time) / self.model.reaction_time
-        is_due = (
-            length > tuning.NEARLY_LINEAR_STEP and self.fine.band.is_whole if self._is_due is None else self._is_due
-        )
-        return (
-            is_due and not self._pause and length <= tuning.LONGEST_COARSE_STEP and not self.model.potential.is_singular
-        )
+        if self._pause or self.model.potential.is_singular:
+            return False
+        if self._is_due is None:  # the first step
+            length = (step.end - step.time) / self.model.reaction_time
+            return length > tuning.NEARLY_LINEAR_STEP and self.fine.band.is_whole
+        return self._is_due

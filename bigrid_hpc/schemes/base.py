@@ -32,7 +32,7 @@ class Step:
     """A multistep formula is posed as a backward Euler step of the shorter `inertia_dt`, for d − lag."""
 
     time: float
-    end: float  # a shade before time + dt, so that a switch there has not happened yet
+    end: float  # just before time + dt, so that a switch there has not happened yet
     inertia_dt: float
     usual_dt: float  # longer than inertia_dt when the step is cut short to land on a time
     u: np.ndarray
@@ -106,12 +106,12 @@ class Scheme:
 
     def _tolerance(self, step: Step) -> float:
         """A better guess leaves less to solve for, and what is left is of the size of the step's own error."""
-        if step.lag is not None and step.tolerance:
-            # With a consistent mass, Jacobi's norm hides more of the smooth errors, which move the interfaces.
-            return self.settings.tolerance or (
-                tuning.LUMPED_TOLERANCE if self.fine.loop.collocated else tuning.CONSISTENT_TOLERANCE
-            )
-        return self.settings.tolerance or tuning.TOLERANCES_BY_GUESS[step.guess_order]
+        if self.settings.tolerance:
+            return self.settings.tolerance
+        is_adaptive_multistep = step.lag is not None and step.tolerance
+        if is_adaptive_multistep:
+            return tuning.ROUGH_TOLERANCE if self.fine.loop.collocated else tuning.CONSISTENT_TOLERANCE
+        return tuning.TOLERANCES_BY_GUESS[step.guess_order]
 
 
 def pose(

@@ -21,7 +21,8 @@ from .prediction import Prediction
 
 _MAX_NEWTON_STEPS = 10
 #: Near a singularity Newton's steps are short at first, so they get more, and end by the residual, in amplitudes.
-_MAX_SINGULAR_NEWTON_STEPS, _SINGULAR_RESIDUAL = 40, 1e-4
+_MAX_SINGULAR_NEWTON_STEPS = 40
+_SINGULAR_RESIDUAL = 1e-4
 
 
 class Extrapolated(Scheme):
@@ -67,31 +68,27 @@ class Extrapolated(Scheme):
         is_singular = self.model.potential.is_singular
         conserves = bool(self.model.conserve)
         most = _MAX_SINGULAR_NEWTON_STEPS if is_singular else _MAX_NEWTON_STEPS
-        # A first step has no guess to make its remainder of a higher order. If it went on only for some lengths of a
-        # fixed step, that would spoil a study of the order in time.
-        share, least = (
-            (tuning.NEWTON_REMAINDER, 0)
-            if step.guess_order
-            else (tuning.NEWTON_REMAINDER / tuning.FIRST_STEP_TIGHTENING, not step.tolerance)
-        )
-        for repeat in range(is_patch, most):
-            tolerance = (self.settings.tolerance or tuning.REPEAT_TOLERANCE) if repeat else self._tolerance(step)
-            definite = bool(step.tolerance) and not repeat and not conserves
-            linear.solve(step.usual_dt, tolerance, definite=definite, relative_to=None if repeat else first_residual)
+        # A first fixed step has no guess to make its remainder of a higher order, so it takes two Newton steps. If it
+        # did so only for some lengths, that would spoil a study of the order in time.
+        least_repeats = 0 if step.guess_order or step.tolerance else 1
+        may_patch = step.tolerance and not (is_patch or is_singular or conserves or self.fine.walls)
+        for repeat in range(1 if is_patch else 0, most):
+            if repeat:
+                linear.solve(step.usual_dt, self.settings.tolerance or tuning.ROUGH_TOLERANCE)
+            else:
+                # Negative curvature fails an adaptive step, since a shorter one is cheaper than MINRES.
+                definite = bool(step.tolerance) and not conserves
+                linear.solve(step.usual_dt, self._tolerance(step), definite=definite, relative_to=first_residual)
             if conserves:
                 self.fine.multiplier += correct_multiplier(linear, increment, step.shortfall, step.usual_dt)
             increment -= linear.update
-            peak = self._largest(linear.update)
-            size = peak * self._nonlinearity(step)
-            self.newton_sizes += [] if is_patch else [size]
-            if not is_singular and not size > share and repeat >= least:
+            size = self._largest(linear.update) * self._nonlinearity(step)
+            if not is_patch:
+                self.newton_sizes.append(size)
+            if not is_singular and not size > tuning.NEWTON_REMAINDER and repeat >= least_repeats:
                 return
-            if (
-                step.tolerance
-                and not (is_patch or is_singular or conserves or self.fine.walls)
-                and linear.is_local(step.usual_dt)
-            ):
-                limit = tuning.PATCH_REMAINDER * share / size * peak * self.model.potential.amplitude
+            if may_patch and linear.is_local(step.usual_dt):
+                limit = tuning.NEWTON_REMAINDER / self._nonlinearity(step) * self.model.potential.amplitude
                 if patch := patch_around(self.fine, linear.update, limit):
                     self._correct_on(patch, step, increment)
                     return

@@ -151,10 +151,8 @@ def _descend(snes: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec, step: PETSc.Ve
             continue
         if new_slope <= -slope:
             break
-        if math.isfinite(new_slope) and slope < 0:
-            length *= max(tuning.LEAST_CUT, slope / (slope - new_slope))
-        else:
-            length *= tuning.BLIND_CUT
+        secant_root = slope / (slope - new_slope) if math.isfinite(new_slope) and slope < 0 else 0.0
+        length *= max(tuning.LEAST_CUT, secant_root)
     return taken
 
 

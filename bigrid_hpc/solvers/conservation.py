@@ -22,7 +22,7 @@ def correct_multiplier(linear: LinearCorrection, increment: np.ndarray, shortfal
         return loop.comm.allreduce(float(loop.weights @ loop.at_points(values)))
 
     linear.residual[:] = equation.multiplied(increment)
-    linear.solve(usual_dt, tuning.MULTIPLIER_TOLERANCE)
+    linear.solve(usual_dt, tuning.ROUGH_TOLERANCE)
     response = integral(linear.update)
     missing = shortfall - integral(increment - newton)
     # Without an interface, w and so the response vanish. Dividing rounding errors by that would give a huge change.

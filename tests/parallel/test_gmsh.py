@@ -14,7 +14,9 @@ RUN = {"model__epsilon": 0.3, "time__end": 0.05, "time__step": 0.01, "solver__to
 
 @pytest.fixture
 def save(folder, comm):
-    def write(name="plate.msh", *, corners=L_SHAPE, height=lambda x: 0, named=True, order=1, parts=0, **options):
+    def write(
+        name="plate.msh", *, corners=L_SHAPE, height=lambda x: 0, named=True, order=1, parts=0, size=None, **options
+    ):
         if comm.rank == 0:
             gmsh.initialize(interruptible=False)
             for option, value in {"General.Terminal": 0, **{f"Mesh.{k}": v for k, v in options.items()}}.items():
@@ -28,6 +30,8 @@ def save(folder, comm):
                 gmsh.model.addPhysicalGroup(1, lines[:1], 7, "floor")
                 gmsh.model.addPhysicalGroup(1, lines, 8, "whole rim")
                 gmsh.model.addPhysicalGroup(2, [1], 9)
+            if size:
+                gmsh.model.mesh.setSizeCallback(lambda _dimension, _tag, x, y, *_: size(x, y))
             gmsh.model.mesh.generate(2)
             gmsh.model.mesh.setOrder(order)
             if parts:
@@ -95,6 +99,15 @@ def test_degree_one_without_a_hierarchy_gets_multigrid_on_boxes(save):
     assert stepper.scheme.solvers["fine"].ksp.getPC().getMGLevels() >= 3
     assert stepper.work["fine_preconditioner_setups"] == 1
     assert max(record.fine_iterations for record in records) < 25
+
+
+def test_a_strongly_graded_mesh_needs_few_iterations(save):
+    """Its smallest cells all lie within one box of the mean size, where Jacobi alone would be left to work."""
+    graded = save(size=lambda x, y: min(0.06, 5e-4 + 0.2 * max(0, np.hypot(x - 0.5, y - 0.5) - 0.01)))
+    bump = "exp(-((x - 0.503)^2 + (y - 0.5)^2) / 0.004^2)"
+    time = {"step": 0.05, "end": 0.05, "scheme": "semi-implicit"}
+    _, records = solve(SMOOTH, mesh=graded | {"degree": 1}, model__epsilon=0.5, initial__u=bump, time=time)
+    assert records[-1].fine_iterations < 20
 
 
 def test_second_order_elements_get_a_note(save):

@@ -123,6 +123,12 @@ def test_noise_reaches_a_steady_state():
     assert max(record.dt for record in records) > 1000 * records[0].dt
 
 
+def test_adaptive_steps_near_a_stability_limit_still_reach_a_steady_state():
+    changes = {"mesh__cells": 4, "initial__u": 0.9, "time": {"end": 2, "steady": 1e-6, "scheme": "semi-implicit"}}
+    _, records = solve(SMOOTH, **changes)
+    assert records[-1].time < 1 and records[-1].mean == pytest.approx(1, abs=1e-7)
+
+
 @pytest.mark.parametrize("scheme", SECOND_ORDER)
 def test_a_jump_does_not_ring(scheme):
     """Undamped, the node beside the jump would swing from side to side at every step."""
