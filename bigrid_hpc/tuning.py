@@ -84,8 +84,8 @@ DRIFTED_LOAD = 1.03
 
 # The Newton step on the fine grid
 
-#: The relative tolerance of its CG where the guess is already as near as the step's own error: in an adaptive step,
-#: in any later Newton step, and in the solve for the conserving multiplier.
+#: The relative tolerance of its CG where the guess is already as near as the step's own error: in an adaptive step, and
+#: in any later Newton step. It also serves for the conserving multiplier, which holds ∫u however rough its solve is.
 ROUGH_TOLERANCE = 3e-2
 #: That of an adaptive step with a consistent mass matrix, where Jacobi's norm hides more of the smooth errors that
 #: move interfaces.
@@ -125,6 +125,9 @@ SIGMA_SLACK = 2.0
 MASS_DOMINATES = 0.5
 #: Above this one, it does not repay its cost beside the fused CG's Jacobi step.
 JACOBI_SUFFICES = 0.1
+#: Above this one, a few Chebyshev sweeps solve the lower level. They cost about as much as a V-cycle, and need no
+#: further levels.
+SWEEPS_SUFFICE = 0.02
 #: In reaction times. In longer steps, the shifts of the interfaces hold CG back, so the lower level holds those.
 LONG_STEP = 6.0
 #: Away from the interfaces, that level keeps this share of their weight, so that its matrix stays regular.

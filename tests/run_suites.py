@@ -5,13 +5,14 @@ costs that process's whole time slice, and the job crawls. Among themselves they
 job with three ranks loses little on one core.
 """
 
-import concurrent.futures
 import os
 import queue
 import shlex
+import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -33,7 +34,7 @@ def parallel(ranks):
 
 
 def suites():
-    """Long ones first, so that the lanes end together. The run on one rank compiles the kernels for the others."""
+    """Long ones first, so that lanes end together. In two lanes, one rank compiles the kernels for the rest."""
     files = sorted(path.relative_to(ROOT) for path in ROOT.glob("tests/serial/test_*.py"))
     serial = {path.stem.removeprefix("test_"): f"pytest -q {path} -m 'not sleeps'" for path in files}
     beside_one_rank = ["make lint", serial.pop("caches"), serial.pop("command")]
@@ -48,10 +49,10 @@ def lanes():
     return [set(cores[lane::count]) for lane in range(count)]
 
 
-def passes(command):
-    """Runs a suite on the cores of this thread, and prints its output in one piece."""
+def passes(command, started):
+    """Runs a suite on the cores of this thread, and prints its output in one piece. Its process joins `started`."""
     began = time.monotonic()
-    result = subprocess.run(
+    process = subprocess.Popen(
         ["timeout", str(SECONDS_FOR_A_SUITE), *shlex.split(command)],
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
@@ -61,25 +62,39 @@ def passes(command):
         cwd=ROOT,
         env=os.environ | MPI_SETTINGS,
     )
-    print(f"$ {command}  ({time.monotonic() - began:.0f} s)\n{result.stdout}", flush=True)
-    return result.returncode == 0
+    started.append(process)
+    output, _ = process.communicate()
+    print(f"$ {command}  ({time.monotonic() - began:.0f} s)\n{output}", flush=True)
+    return process.returncode == 0
 
 
-def main():
+def failures():
+    """The suites that fail. Ctrl-C or SIGTERM ends them all."""
     free = queue.SimpleQueue()
     for cores in lanes():
         free.put(cores)
-    with (
-        concurrent.futures.ThreadPoolExecutor(1) as aside,
-        concurrent.futures.ThreadPoolExecutor(
-            free.qsize(), initializer=lambda: os.sched_setaffinity(0, free.get())
-        ) as in_lanes,
-    ):
-        results = {SLEEPING: aside.submit(passes, SLEEPING)}
-        results |= {command: in_lanes.submit(passes, command) for command in suites()}
-    if failed := [command for command, result in results.items() if not result.result()]:
+    aside = ThreadPoolExecutor(1)
+    in_lanes = ThreadPoolExecutor(free.qsize(), initializer=lambda: os.sched_setaffinity(0, free.get()))
+    started = []
+    try:
+        results = {SLEEPING: aside.submit(passes, SLEEPING, started)}
+        results |= {command: in_lanes.submit(passes, command, started) for command in suites()}
+        return [command for command, result in results.items() if not result.result()]
+    finally:
+        in_lanes.shutdown(wait=False, cancel_futures=True)
+        for process in started:  # `timeout` has taken each out of the terminal's reach, and passes this on to all of it
+            process.terminate()
+
+
+def main():
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        failed = failures()
+    except KeyboardInterrupt:
+        sys.exit("The tests were interrupted.")
+    if failed:
         sys.exit("These suites failed:\n" + "\n".join(failed))
-    print(f"All {len(results)} suites passed.")
+    print("All suites passed.")
 
 
 if __name__ == "__main__":

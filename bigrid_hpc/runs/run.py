@@ -215,12 +215,12 @@ def _collecting_warnings() -> Iterator[list[str]]:
     notes: list[str] = []
     show = warnings.showwarning
 
-    def collect(message: Warning | str, category: type[Warning], filename: str, line: int, *_: object) -> None:
+    def collect(message: Warning | str, category: type[Warning], *place: object) -> None:
         if category is BigridWarning:
             if str(message) in notes:
                 return
             notes.append(str(message))
-        show(message, category, filename, line)
+        show(message, category, *place)  # type: ignore[arg-type]  # they pass on as Python gave them
 
     with warnings.catch_warnings():
         warnings.filterwarnings("always", category=BigridWarning, append=True)

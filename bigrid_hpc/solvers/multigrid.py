@@ -1,12 +1,12 @@
 """A multigrid preconditioner on the active cells, kept until σ changes materially or the band does.
 
 The top level adds a Jacobi step to a solve with degree 1 on the same cells, so the fine grid needs no matrix. That
-level is factorised if it is small. Otherwise a V-cycle goes on down through coarser meshes, or on a strongly graded
-mesh through GAMG.
+level is factorised if it is small, and swept where its mass term dominates. Otherwise a V-cycle goes on down through
+coarser meshes, or on a strongly graded mesh through GAMG.
 
 It stands in for one of two operators. Where the mesh is fine beside σ, that is σM + A. In a long step, the slow modes
 are instead the shifts of the interfaces, w φ with w = √(2F(u)). Since w is nearly in the null space of the rest of the
-Jacobian, their energy is ∫ w² (inertia φ² + |∇φ|²), and the lower level holds that, with Chebyshev sweeps.
+Jacobian, their energy is ∫ w² (inertia φ² + |∇φ|²), and the lower level holds that.
 """
 
 import functools
@@ -196,10 +196,11 @@ class Multigrid:
         lower.ksp = pc.getMGCoarseSolve()
         lower.ksp.setOperators(matrix, matrix)
         space = lower.loop.space
-        if fronts:
-            bottom = _chebyshev(matrix, _mass_share(lower.loop, sigma), space.dimension)
-        elif space.size <= tuning.MOST_FACTORISED[space.dimension]:
+        share = _mass_share(lower.loop, sigma)
+        if space.size <= tuning.MOST_FACTORISED[space.dimension] and not fronts:
             bottom = {"ksp_type": "preonly", **_CHOLESKY}
+        elif share >= tuning.SWEEPS_SUFFICE or fronts:
+            bottom = _chebyshev(matrix, share, space.dimension)
         else:
             bottom = {
                 "ksp_type": "preonly",

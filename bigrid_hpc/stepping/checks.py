@@ -57,9 +57,9 @@ class StallWatch:
     def __init__(self, model: AllenCahn, stepping: StepSettings) -> None:
         potential = model.potential
         natural = model.epsilon**2 / (model.mobility * (potential.concavity or potential.lipschitz or 1))
-        # Adaptive steps are tiny below the length with which they start.
-        first_step = min(stepping.tolerance, tuning.TOLERANCE) * natural
-        self._tiny = stepping.step / 100 if stepping.step else first_step
+        # About the length of a first adaptive step, at the default tolerance or a tighter one.
+        tiny = min(stepping.tolerance, tuning.TOLERANCE) * natural
+        self._tiny = stepping.step / 100 if stepping.step else tiny
         self._steps = 0
         self._rejected = 0
         self._elapsed = 0.0

@@ -26,7 +26,7 @@ def examples(page):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path):
-    """In order and in one folder, as a reader would try them. A case's first line names its file."""
+    """In one folder, as a reader would: commands in order, then scripts. A case's first line names its file."""
     (tmp_path / "meshes").symlink_to(ROOT / "meshes")
     options = {"cwd": tmp_path, "env": os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}}
     for language, text in examples(page):

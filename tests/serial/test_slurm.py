@@ -139,7 +139,6 @@ def test_a_signalled_job_requeues_and_finishes_though_a_rank_exits_late(cluster,
     assert any(Path(cluster["BIGRID_CACHE"]).glob("kernels-*.tar"))
 
 
-@pytest.mark.sleeps
 def test_an_array_sweeps_a_parameter_and_its_tasks_stop_alone(cluster, tmp_path):
     """The last task has the array's own job id."""
     rows = "# radii\r\nparameters.r0=0.3\r\n\r\n\"parameters.r0 = 0.2 + 0.2\" 'output.integrals.one=1 + 0 * u'\r\n"
