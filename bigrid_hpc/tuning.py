@@ -1,17 +1,23 @@
 """The tuned constants of step control, the active set and the solvers, each with its reason.
 
-They come from benchmarks, and not from a derivation. Before you add one, check that a benchmark or a test misses it.
+They come from benchmarks, and not from a derivation. Each stays only while a benchmark or a test is worse without it.
 Those that choose a default grid are in case/defaults.py.
+
+An *amplitude* is half the distance between the wells. A *tail length* is ε/√F″ at a well. A *reaction time* is ε²/M for
+the default potential.
 """
 
 # Step control
 
 #: The default of time.tolerance, in amplitudes. It keeps the benchmarks' errors in time well below those in space.
+#: `NEWTON_REMAINDER` holds as it stands at this tolerance, and scales with any other.
 TOLERANCE = 1e-3
 #: The next step aims at this share of the length that the error estimate allows, so that few are rejected.
 SAFETY = 0.85
 #: A rejected step shrinks to no less than this share, since the estimate of a large error is itself unreliable.
 LEAST_STEP_RATIO = 0.1
+#: A step whose solve has failed gives no error estimate, so it shrinks to this share.
+FAILED_STEP_RATIO = 1 / 3
 #: A step is rejected if an unstable mode asks for less than this share of it, even when its error is small.
 REJECTING_STEP_RATIO = 0.4
 #: By order, the most that a step may exceed the last. Multistep formulas become unstable if steps grow faster.
@@ -27,7 +33,8 @@ RINGING_LIMIT = 4.0
 #: The error at one place, such as a vanishing grain, may exceed the mean over the interfaces by the root of their
 #: measure, and by this factor at most.
 LOCAL_ALLOWANCE = 250.0
-#: A local error rejects a step only beyond this many times what shortens the next: a grain vanishes without warning.
+#: Such an error rejects a step only at this multiple of its allowance, since a grain vanishes without warning. Below
+#: that, it only shortens the next step.
 EVENT_ALLOWANCE = 3.0
 #: In tolerances, the shift of the interfaces that a single Newton step may leave.
 NEWTON_ALLOWANCE = 0.18
@@ -48,9 +55,11 @@ REACTION_MARGIN = 1.3
 GROSS_ERROR = 0.5
 #: An implicit step on tiles costs about as much as this many stages. Stages cost as √Δt, so they lose in the end.
 STAGES_PER_IMPLICIT_STEP = 120
+#: Stages take over again only below this share of that count, so that the two methods do not alternate.
+RETURN_TO_STAGES = 1 / 3
 #: Implicit steps begin short, without a past. They get this many steps to lengthen before they are judged.
 IMPLICIT_TRIAL_STEPS = 25
-#: Their vectors take ten times the memory, so a band with more unknowns than this keeps to the stages.
+#: Implicit steps take ten times the memory, so a band with more unknowns than this keeps to the stages.
 MOST_IMPLICIT_UNKNOWNS = 20_000_000
 
 # The active set
@@ -92,11 +101,12 @@ ROUGH_TOLERANCE = 3e-2
 CONSISTENT_TOLERANCE = 3e-3
 #: That of a fixed step, by the order of its guess. A better guess leaves less to solve for.
 TOLERANCES_BY_GUESS = (1e-4, 1e-3, 3e-3)
-#: A Newton step δ leaves a remainder of about δ² min(1, Δt/ε²). Another follows while that is over this share of δ.
+#: A Newton step δ leaves a remainder of about δ² times the step's nonlinearity: min(1, Δt/ε²) in a fixed step, and
+#: √(Δt/ε² × TOLERANCE/tolerance) in an adaptive one. Another follows while that is over this share of δ.
 NEWTON_REMAINDER = 0.03
 #: Another is taken only on the cells that need it, unless those are more than this share of the band.
 LARGEST_PATCH = 0.25
-#: Of η_i η_j. Leaving weaker couplings out of the Jacobian changes a boundary's Newton step by under 1%.
+#: Grains with η_i η_j below this are not coupled in the Jacobian, which changes a boundary's Newton step by under 1%.
 WEAKEST_COUPLING = 0.06
 
 # The line search of Anderson's iteration
@@ -128,7 +138,8 @@ JACOBI_SUFFICES = 0.1
 #: Above this one, a few Chebyshev sweeps solve the lower level. They cost about as much as a V-cycle, and need no
 #: further levels.
 SWEEPS_SUFFICE = 0.02
-#: In reaction times. In longer steps, the shifts of the interfaces hold CG back, so the lower level holds those.
+#: In reaction times. In longer steps CG's slowest modes are shifts of the interfaces, so the lower level is weighted by
+#: the interfaces' shape.
 LONG_STEP = 6.0
 #: Away from the interfaces, that level keeps this share of their weight, so that its matrix stays regular.
 BULK_WEIGHT = 0.003
@@ -138,5 +149,6 @@ STALE_INTERFACE_SHAPE = 0.5
 MOST_FACTORISED = {2: 2000, 3: 1000}
 #: The same on any grid, where σM + A itself is solved to eight digits again and again.
 MOST_FACTORISED_FOR_EXACT_SOLVES = {2: 200_000, 3: 20_000}
-#: Boxes of twice the mean cell size leave too wide a gap to cells that are this many times smaller than the mean.
+#: Algebraic multigrid takes the boxes' place if the smallest cell is this many times below the mean. Boxes of twice the
+#: mean size would leave those cells to Jacobi alone.
 GRADED_MESH = 4.0

@@ -34,7 +34,10 @@ def parallel(ranks):
 
 
 def suites():
-    """Long ones first, so that lanes end together. In two lanes, one rank compiles the kernels for the rest."""
+    """The commands, with long ones first, so that the lanes end together.
+
+    The suite on one rank fills the cache of kernels for those on more, so other suites come between.
+    """
     files = sorted(path.relative_to(ROOT) for path in ROOT.glob("tests/serial/test_*.py"))
     serial = {path.stem.removeprefix("test_"): f"pytest -q {path} -m 'not sleeps'" for path in files}
     beside_one_rank = ["make lint", serial.pop("caches"), serial.pop("command")]
@@ -82,7 +85,7 @@ def failures():
         return [command for command, result in results.items() if not result.result()]
     finally:
         in_lanes.shutdown(wait=False, cancel_futures=True)
-        for process in started:  # `timeout` has taken each out of the terminal's reach, and passes this on to all of it
+        for process in started:  # Ctrl-C misses the process group of each `timeout`, which passes SIGTERM on to it
             process.terminate()
 
 

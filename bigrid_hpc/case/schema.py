@@ -9,6 +9,7 @@ from pydantic import Field, field_validator, model_validator
 
 from ..errors import InputError
 from ..formulas.parser import VARIABLES, Scope
+from ..formulas.wells import U
 from ..json_types import JsonDict
 from ..keys.kinds import (
     Angle,
@@ -73,8 +74,13 @@ class Case(Section):
             mobility=self.formula(model.mobility) if isinstance(model.mobility, str) else model.mobility,
             source=self.formula(model.source) if model.source else sympy.S.Zero,
         )
-        for section in self.models.values():
+        for name, section in self.models.items():
             equation = section.applied(equation, self.scope)
+            if any(sympy.S(term).has(U) for term in (equation.source, equation.mobility)):
+                raise InputError(
+                    f"[{name}] makes the source or the mobility depend on u, which only the density may. "
+                    "Write a source s(u) as the density −(ε²/M) ∫ s du."
+                )
         return equation
 
     def field_formulas(self) -> dict[str, str]:

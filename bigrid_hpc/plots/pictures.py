@@ -26,6 +26,7 @@ from .raster import sample
 _LOG_TIME_RATIO = 20
 #: The axis of the step size is logarithmic if a run's steps differ by more than this factor.
 _LOG_STEP_RATIO = 10
+_TITLES = {"active": "Share of active cells", "grains": "Number of grains", "particles": "Number of particles"}
 
 
 def draw_runs(
@@ -119,5 +120,6 @@ def _history_panels(histories: dict[str, dict[str, np.ndarray]]) -> dict[str, Cu
         "Step size": Curves("time", "dt", steps, log + "y" if varies else log),
         "Iterations per step": Curves("time", "iterations", iterations, log),
     }
-    own = [name for history in histories.values() for name in history if name not in HISTORY_COLUMNS]
-    return panels | {name: Curves("time", name, lines(name, first), log) for name in own}
+    drawn = (*HISTORY_COLUMNS, "stages")
+    others = [name for history in histories.values() for name in history if name not in drawn]
+    return panels | {_TITLES.get(name, name): Curves("time", name, lines(name, first), log) for name in others}

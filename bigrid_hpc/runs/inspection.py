@@ -82,7 +82,7 @@ def inspect_case(case: Case, comm: MPI.Comm) -> dict[str, str]:
             number = number + 1
     report["boundaries"] = ", ".join(grids.fine.boundaries) or "none"
     if case.grains.is_given:
-        report["grains"] = f"about {share:.2g} to a cell at the start"
+        report["grains"] = f"about {share:.2g} to a cell of the grid at the start"
     else:
         report["potential"] = "wells at {:.6g} and {:.6g}".format(*model.potential.wells)
         report["active"] = f"about {share:.0%} of the cells at the start"

@@ -17,7 +17,7 @@ class MethodChoice:
         if self.is_explicit:
             is_due = stages > tuning.STAGES_PER_IMPLICIT_STEP and unknowns <= tuning.MOST_IMPLICIT_UNKNOWNS
         else:
-            is_due = stages < tuning.STAGES_PER_IMPLICIT_STEP / 3 and (
+            is_due = stages < tuning.STAGES_PER_IMPLICIT_STEP * tuning.RETURN_TO_STAGES and (
                 self.steps_since_change > tuning.IMPLICIT_TRIAL_STEPS or not has_past
             )
         if is_due and self.may_change:

@@ -85,7 +85,7 @@ class AdaptiveSteps:
 
     def shorten(self, time: float, dt: float, cause: str) -> None:
         self.order = max(1, self.order - 2)
-        self._reduce(time, dt / 3, cause)
+        self._reduce(time, dt * tuning.FAILED_STEP_RATIO, cause)
 
     def _factor(self, order: int, error: float, growth: float) -> float:
         factor = tuning.SAFETY * max(error / self._tolerance, 1e-12) ** (-1 / (order + 1))

@@ -115,6 +115,13 @@ def test_the_pages_model_moves_a_front_at_its_exact_speed(extended, element):
     assert "applied_field.strength was 'h' and is now '0.1921'" in errors
 
 
+def test_a_model_whose_source_depends_on_u_is_refused_with_the_cure(extended):
+    model = extended / "bigrid_hpc/model/applied_field.py"
+    model.write_text(model.read_text().replace("density=equation.density - h * U", "source=h * U"))
+    _, errors = python(extended, "-m", "bigrid_hpc", "check", "front.toml", code=2)
+    assert "[applied_field] makes the source or the mobility depend on u" in errors and "density" in errors
+
+
 def test_the_pages_model_is_known_to_the_default_grid_and_to_a_resume(extended):
     script = """
         import json, sys
