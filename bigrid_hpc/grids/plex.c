@@ -1,5 +1,6 @@
 /* Builds a distributed DMPlex from each rank's own cells; petsc4py wraps only the serial routine. */
 #include <petscdmplex.h>
+#include <petscsf.h>
 
 /* Vertices have global numbers. A facet is its vertices followed by its tag.
    Tagged facets that are no cell's facet are counted in `strays`. */

@@ -10,6 +10,7 @@ import shlex
 import shutil
 import socket
 import subprocess
+import sys
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -28,6 +29,14 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 _FLAGS = ("-O3", "-fno-math-errno", "-fno-trapping-math", "-fopenmp-simd", "-fPIC", "-shared")
+#: Faults that would pass with one compiler, or beside a library that happens to be loaded, and fail elsewhere.
+_REFUSALS = (
+    "-Werror=implicit-function-declaration",
+    "-Werror=implicit-int",
+    "-Werror=incompatible-pointer-types",
+    "-Werror=int-conversion",
+    "-Wl,--no-undefined",
+)
 _CACHE_LINE = 64  # bytes
 _loaded: dict[str, ctypes.CDLL] = {}
 
@@ -105,11 +114,15 @@ def _text(source: Path) -> str:
 
 @functools.cache
 def _compiler() -> list[str]:
-    return shlex.split(os.environ.get("PYOP2_CC") or ("mpicc" if shutil.which("mpicc") else "cc"))
+    if named := os.environ.get("PYOP2_CC"):
+        return shlex.split(named)
+    # A conda environment's own comes first: it need not be on the PATH of every node.
+    own = Path(sys.prefix, "conda-meta").is_dir() and shutil.which(f"{sys.prefix}/bin/mpicc")
+    return [own or ("mpicc" if shutil.which("mpicc") else "cc")]
 
 
 def _command(target_flags: Sequence[str], linking: Sequence[str]) -> list[str]:
-    return [*_compiler(), "-x", "c", "-", "-x", "none", *_FLAGS, *target_flags, *linking]
+    return [*_compiler(), "-x", "c", "-", "-x", "none", *_FLAGS, *_REFUSALS, *target_flags, *linking]
 
 
 def _load(path: Path) -> bool:

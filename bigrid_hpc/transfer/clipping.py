@@ -5,6 +5,7 @@ from pathlib import Path
 
 import libsupermesh
 import numpy as np
+import petsctools
 import rtree
 import scipy.sparse
 from mpi4py import MPI
@@ -45,9 +46,8 @@ class MixedMass:
         self._sizes = (fine_sizes, coarse_sizes)
         self._shape = (fine_sizes[1], coarse_sizes[1])
         prefix = Path(libsupermesh.get_include()).parent
-        libraries = ["-lsupermesh", str(Path(rtree.core.rt._name).absolute())]  # it needs rtree's libspatialindex
         macros = _macros(coarse.element, fine.element, with_dual_basis)
-        self._library = Library(Path(__file__).with_suffix(".c"), macros, comm, [prefix], libraries)
+        self._library = Library(Path(__file__).with_suffix(".c"), macros, comm, [prefix], _libraries())
         self._nearby = bring(coarse, fine.boxes(), _ROUNDING, comm)
         self._block = (len(fine.element.nodes), len(coarse.element.nodes))
         #: The share of each fine cell that `overlap` found under the coarse mesh.
@@ -127,6 +127,16 @@ class MixedMass:
         lean = matrix.copy()  # without the maps that would speed up a second assembly
         matrix.destroy()
         return lean
+
+
+def _libraries() -> list[str]:
+    """libsupermesh and what it needs. With gfortran 16.2 or later it is built as an archive, which names nothing."""
+    libraries = ["-lsupermesh", str(Path(rtree.core.rt._name).absolute())]  # rtree's libspatialindex
+    if libsupermesh.get_library().endswith(".a"):
+        mpi_for_fortran = petsctools.get_petscvariables().get("MPIFC_SHOW", "").split()
+        libraries += [word for word in mpi_for_fortran if word.startswith(("-L", "-l", "-Wl,"))]
+        libraries += ["-lgfortran", "-lstdc++"]
+    return libraries
 
 
 def _macros(coarse: Lagrange, fine: Lagrange, with_dual_basis: bool) -> dict[str, object]:

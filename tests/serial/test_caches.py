@@ -1,4 +1,4 @@
-"""Damaged compile caches, and the CPU that kernels are built for. Each test has a cache of its own."""
+"""Damaged compile caches, faulty kernels, and the CPU that kernels are built for. Each test has a cache of its own."""
 
 import os
 import platform
@@ -23,6 +23,18 @@ for number in range(int(sys.argv[2])):
 print(machine.vector_bytes(), native.Library(source, {"NUMBER": 0}, MPI.COMM_WORLD).call("width"))
 """
 SOURCE = "int answer(void) { return NUMBER; }\nint width(void) { return __BIGGEST_ALIGNMENT__; }\n"
+EACH_FILE = """
+import pathlib, sys
+from mpi4py import MPI
+from bigrid_hpc import BigridError
+from bigrid_hpc.runtime import native
+for name in sys.argv[2:]:
+    try:
+        print(native.Library(pathlib.Path(sys.argv[1], name), {}, MPI.COMM_WORLD).call("answer"))
+    except BigridError as refusal:
+        print(refusal)
+"""
+DEFINED = "int Py_IsInitialized(void) { return 1; }"
 FIREDRAKES = """
 from bigrid_hpc.runtime import stack
 stack.load_for_command([])
@@ -63,6 +75,23 @@ def cpu(monkeypatch):
 
     yield pretend
     machine.target.cache_clear()
+
+
+@pytest.mark.parametrize(
+    ("faulty", "cause", "mended"),
+    [
+        ("{} int answer(void) {{ return getpid() > 0; }}", "implicit", "#include <unistd.h>\n"),
+        # Python has loaded this function, so the kernel would run here.
+        ("int Py_IsInitialized(void); {} int answer(void) {{ return Py_IsInitialized(); }}", "undefined", DEFINED),
+    ],
+    ids=["implicit declaration", "undefined symbol"],
+)
+def test_a_kernel_that_works_by_chance_is_refused(faulty, cause, mended, tmp_path):
+    (tmp_path / "faulty.c").write_text(faulty.format(""))
+    (tmp_path / "mended.c").write_text(faulty.format(mended))
+    refusal, answer = python(EACH_FILE, tmp_path, "faulty.c", "mended.c")[0].splitlines()
+    assert "could not build a kernel" in refusal and cause in refusal
+    assert answer == "1"
 
 
 def test_damaged_kernels_are_rebuilt_once(tmp_path):
