@@ -13,7 +13,12 @@ run: install
 
 install: .venv/installed
 
-.venv/installed: setup.cfg jobs/install/constraints.txt
+# A route that is named, and is not that of .venv, gets the install's answer.
+ifneq ($(filter-out $(shell cat .venv/route 2>/dev/null),$(BIGRID_ROUTE)),)
+.PHONY: .venv/installed
+endif
+
+.venv/installed: setup.cfg jobs/install/constraints.txt jobs/install/conda-packages.txt
 	@PATH="$${PATH#*:}" jobs/install/install.sh
 	@touch $@
 
@@ -23,7 +28,7 @@ lint: install
 	mypy
 
 test: install
-	@jobs/install/system.sh slurm || echo "The SLURM tests will be skipped."
+	@[ "$$(id -u)" = 0 ] && jobs/install/system.sh slurm || echo "The SLURM tests need root and SLURM, and will be skipped."
 	python tests/run_suites.py
 
 # For use while editing: the core of the numerics on one rank, beside the checks that start no run.

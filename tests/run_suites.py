@@ -23,6 +23,7 @@ MPI_SETTINGS = {
     "OMPI_MCA_hwloc_base_binding_policy": "none",  # or mpirun would move the ranks out of their lane
     "PRTE_MCA_hwloc_default_binding_policy": "none",
     "OMPI_MCA_odls_base_sigkill_timeout": "0",  # or mpirun would sleep for two seconds after each failed job
+    "PRTE_MCA_odls_base_sigkill_timeout": "0",
     "OMPI_MCA_pml": "ob1",  # the tests stay on one machine, so each start may skip the search for networks
     "OMPI_MCA_btl": "self,vader",
 }

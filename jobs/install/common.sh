@@ -5,6 +5,8 @@ export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
 
 say() { echo "[install] $*"; }
 
+refuse() { say "$@" >&2; exit 1; }
+
 logged() { # TITLE COMMAND...: runs it quietly, with a sign of life every half minute
   local title=$1 log job started=$SECONDS reported=$SECONDS
   shift
@@ -28,6 +30,30 @@ logged() { # TITLE COMMAND...: runs it quietly, with a sign of life every half m
 pip_install() { # PYTHON TITLE ARGUMENT...
   logged "$2" "$1" -m pip install -c "$here/constraints.txt" "${@:3}"
 }
+
+keep_wheels_for() { # FACT...: sets `wheels` to the folder for these facts and our versions
+  wheels=$cache/wheels-$({
+    grep -E '^(petsc|petsc4py|firedrake|libsupermesh|mpi4py|h5py)==' "$here/constraints.txt" | LC_ALL=C sort
+    printf '%s\n' "$@"
+  } | sha256sum | cut -c1-12)
+  mkdir -p "$wheels"
+}
+
+build() { # NAME [pip flags]: builds the wheel with `python` unless it is cached
+  local name=$1 scratch
+  shift
+  compgen -G "$wheels/$name-*.whl" >/dev/null && return
+  scratch=$(mktemp -d "$wheels/partial.XXXXXX")
+  logged "building $name" "$python" -m pip wheel -v --no-deps --no-cache-dir -c "$here/constraints.txt" \
+    -w "$scratch" "$@" "$name" || { rm -r "$scratch"; return 1; }
+  mv "$scratch"/*.whl "$wheels"
+  rmdir "$scratch"
+}
+
+install_built() { pip_install "$python" "installing $1" --no-deps "$wheels/$1"-*.whl; }
+
+# A shell that was set up for one of them may have it only as a function, and its path in a variable.
+conda_tool() { type -P micromamba || type -P mamba || type -P conda || type -P "${MAMBA_EXE:-${CONDA_EXE:-}}"; }
 
 has_own_mpi() { [[ $(command -v mpicc || echo /usr/bin/) != @(/usr/bin/*|/bin/*) ]]; }
 

@@ -7,7 +7,7 @@ environment=$here/../../.venv/py-pde
 
 "$here/system.sh" peers || say "going on without FreeFem++"
 if [ ! -e "$environment/ready" ]; then
-  python3 -m venv "$environment"
+  "$here/../../.venv/bin/python" -m venv "$environment"
   logged "installing py-pde" "$environment/bin/python" -m pip install py-pde==0.59.0
   touch "$environment/ready"
 fi

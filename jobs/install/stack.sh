@@ -9,27 +9,8 @@ python=$1
 PATH=$(dirname "$python"):$PATH
 
 # A wheel is only valid for the Python, MPI and PETSc that it was linked against.
-fingerprint=$({
-  grep -E '^(petsc|petsc4py|firedrake|libsupermesh|mpi4py|h5py)==' "$here/constraints.txt" | LC_ALL=C sort
-  "$python" -c 'import sys, sysconfig; print(sys.version_info[:2], sysconfig.get_platform())'
-  mpicc -show
-  echo "${PETSC_DIR:-} ${PETSC_ARCH:-} ${PETSC_CONFIGURE_OPTIONS:-}${PETSC_EXTRA_OPTIONS:-}${HDF5_DIR:-}"
-} | sha256sum | cut -c1-12)
-wheels=$cache/wheels-$fingerprint
-mkdir -p "$wheels"
-
-build() { # NAME [pip flags]: builds the wheel unless it is cached
-  local name=$1 scratch
-  shift
-  compgen -G "$wheels/$name-*.whl" >/dev/null && return
-  scratch=$(mktemp -d "$wheels/partial.XXXXXX")
-  logged "building $name" "$python" -m pip wheel -v --no-deps --no-cache-dir -c "$here/constraints.txt" \
-    -w "$scratch" "$@" "$name" || { rm -r "$scratch"; return 1; }
-  mv "$scratch"/*.whl "$wheels"
-  rmdir "$scratch"
-}
-
-install_built() { pip_install "$python" "installing $1" --no-deps "$wheels/$1"-*.whl; }
+keep_wheels_for "$("$python" -c 'import sys, sysconfig; print(sys.version_info[:2], sysconfig.get_platform())')" \
+  "$(mpicc -show)" "${PETSC_DIR:-} ${PETSC_ARCH:-} ${PETSC_CONFIGURE_OPTIONS:-}${PETSC_EXTRA_OPTIONS:-}${HDF5_DIR:-}"
 
 pip_install "$python" "installing build tools" -U \
   pip setuptools wheel numpy cython pkgconfig pybind11 petsctools rtree firedrake-rtree

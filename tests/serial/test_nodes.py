@@ -25,7 +25,7 @@ assert abs([*run.steps(0.025)][-1].energy / 16.04089517 - 1) < 5e-5
 assert abs(firedrake.assemble(run.u * firedrake.dx)) < 1e-3
 """
 needs_namespaces = pytest.mark.skipif(
-    subprocess.run(["unshare", "--uts", "true"], capture_output=True).returncode != 0,
+    not shutil.which("unshare") or subprocess.run(["unshare", "--uts", "true"], capture_output=True).returncode != 0,
     reason="only root can give a process its own host name",
 )
 

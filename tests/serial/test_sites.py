@@ -1,6 +1,7 @@
-"""What differs from site to site: signals, pipes, MPI-IO, memory limits and the stack that is borrowed."""
+"""What differs from site to site: signals, pipes, MPI-IO, memory limits, and the route of the install."""
 
 import os
+import shutil
 import signal
 import sys
 
@@ -26,7 +27,7 @@ def test_a_closed_pipe_ends_nothing(words, tmp_path):
 
 
 def test_a_colon_under_romio(tmp_path):
-    bigrid("run", *SMALL, "--out", "at 12:30", cwd=tmp_path, env=os.environ | {"OMPI_MCA_io": "romio321"})
+    bigrid("run", *SMALL, "--out", "at 12:30", cwd=tmp_path, env=os.environ | {"OMPI_MCA_io": "^ompio"})
     assert summary(tmp_path / "at 12:30")["status"] == "finished"
 
 
@@ -74,9 +75,67 @@ def test_another_firedrake_is_refused_at_install_and_at_start(version, scalar, c
     assert not (borrowed / ".venv").exists()
 
 
+@pytest.fixture
+def install(tmp_path):
+    """`make install` in an empty clone, on a machine with these tools. They print how they were called, and fail."""
+    (tools := tmp_path / "tools").mkdir()
+    for name in ("make", "bash", "cat", "dirname", "grep", "mkdir", "sleep", "tail"):
+        (tools / name).symlink_to(shutil.which(name))
+    for part in ("jobs", "Makefile", "setup.cfg"):
+        (tmp_path / part).symlink_to(ROOT / part)
+
+    def run(names, *words, user=1000):
+        for name in (*names.split(), "apt-get", "id"):
+            (tools / name).write_text(f"#!/bin/sh\necho {user if name == 'id' else name + ' $*; exit 1'}\n")
+            (tools / name).chmod(0o755)
+        environment = {"PATH": str(tools), "HOME": str(tmp_path)}
+        return "".join(finish(launch("install", *words, program=("make",), cwd=tmp_path, env=environment), code=2))
+
+    return run
+
+
+@pytest.mark.parametrize("tool", ["micromamba", "mamba", "conda"])
+def test_without_root_the_stack_comes_from_conda_forge_alone(tool, install, tmp_path):
+    assert f"{tool} create --yes --prefix {tmp_path}/.venv --override-channels --channel conda-forge " in install(tool)
+
+
+@pytest.mark.parametrize(
+    ("tools", "words", "user", "expected"),
+    [
+        ("conda", [], 0, "using Debian's packages"),
+        ("conda mpicc", [], 1000, "using this machine's MPI"),
+        ("conda mpicc", ["BIGRID_ROUTE=conda"], 0, "conda create"),
+        ("conda", ["BIGRID_ROUTE=debian"], 1000, "using Debian's packages"),
+        ("conda", ["PYTHON=python3.12"], 1000, "PYTHON is not used"),
+        ("", [], 1000, "or put micromamba, mamba or conda on the PATH"),
+        ("", ["BIGRID_ROUTE=conda"], 1000, "needs micromamba, mamba or conda"),
+        ("conda", ["BIGRID_ROUTE=firedrake"], 1000, "has no Firedrake"),
+        ("conda", ["BIGRID_ROUTE=spack"], 1000, "names no route"),
+    ],
+)
+def test_the_route_that_is_taken(tools, words, user, expected, install):
+    assert expected in install(tools, *words, user=user)
+
+
+@pytest.mark.parametrize(
+    ("mark", "tools", "kept", "other"),
+    [
+        ("conda-meta/history", "conda mpicc", "conda install", "debian"),
+        ("pyvenv.cfg", "conda", "using Debian's packages", "conda"),
+    ],
+)
+def test_an_environment_stays_on_its_route(mark, tools, kept, other, install, tmp_path):
+    (tmp_path / ".venv" / mark).parent.mkdir(parents=True)
+    (tmp_path / ".venv" / mark).touch()
+    assert kept in install(tools)
+    (tmp_path / ".venv/installed").touch()
+    assert f"another route than {other}" in install(tools, f"BIGRID_ROUTE={other}")
+
+
 def test_extra_petsc_options_are_added_to_ours(tmp_path):
     script = 'here=$0; source "$here/common.sh"; petsc_options'
     environment = os.environ | {"PETSC_EXTRA_OPTIONS": "--with-64-bit-indices", "BIGRID_CACHE": str(tmp_path)}
+    environment["PATH"] = "/usr/bin:/bin"  # no MPI but Debian's
     options = finish(launch(script, ROOT / "jobs/install", program=("bash", "-c"), env=environment))[0]
     assert "--with-64-bit-indices" in options and "--with-hdf5-include" in options
     assert "--download-ptscotch" in options and "mumps" not in options  # Debian's have 32-bit indices
