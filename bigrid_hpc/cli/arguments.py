@@ -75,10 +75,12 @@ def _parser() -> argparse.ArgumentParser:
     scaling.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="change a case key")
     scaling.add_argument("--ranks", nargs="+", default=["1", "2"], metavar="N", help="rank counts (default: 1 2)")
     scaling.add_argument("--steps", type=int, default=20, help="fixed steps in each run (default: 20)")
+    scaling.add_argument("--repeats", type=int, default=1, metavar="N", help="runs on each rank count (default: 1)")
+    scaling.add_argument("--dry-run", action="store_true", help="show the sizes and commands, and start nothing")
     scaling.add_argument(
         "--launcher", metavar="COMMAND", help='starts the ranks (default: "mpirun", or "srun" in jobs)'
     )
-    scaling.add_argument("--submit", action="store_true", help="submit one SLURM job per rank count, and a report job")
+    scaling.add_argument("--submit", action="store_true", help="submit a SLURM job for each run, and a report job")
     scaling.add_argument(
         "--sbatch", action="append", default=[], metavar="OPTION", help="for sbatch, such as --sbatch=--time=10"
     )

@@ -1,12 +1,15 @@
 """The commands `scales`, `scaling` and `verify`."""
 
 import argparse
+import datetime
 import functools
 import pkgutil
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..errors import InputError
+from ..case.schema import Case
+from ..errors import InputError, warn
 from . import world
 from .cases import default_folder, read_case, start_stack
 
@@ -14,6 +17,7 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
     from ..studies.report import Report
+    from ..studies.scaling.study import Study
 
 _PUBLISHED = {
     "paper": "paper:report_paper",
@@ -62,11 +66,37 @@ def verify(arguments: argparse.Namespace) -> int:
 
 
 def scaling(arguments: argparse.Namespace) -> int:
-    from ..studies.scaling import launch as study
-    from ..studies.scaling.timings import report_study
+    from ..studies.scaling import launch
+    from ..studies.scaling.cases import study_cases
+    from ..studies.scaling.results import report_study
 
     if arguments.kind == "report":
+        if arguments.dry_run:
+            raise InputError("`bigrid scaling report` starts no runs, and has no dry run. Remove --dry-run.")
         return _done(report_study(Path(arguments.case)))
+    study = _study(arguments)
+    case = read_case(arguments)
+    if missing := launch.missing_tool(arguments.launcher, arguments.submit):
+        if not arguments.dry_run:
+            raise InputError(missing)
+        warn(missing)  # the study may be meant for another machine
+    study.check_is_new()
+    cases = study_cases(case, study.kind, study.ranks, arguments.steps)
+    if arguments.dry_run:
+        return _dry_run(study, cases, arguments)
+    study.write(cases)
+    if arguments.submit:
+        jobs = launch.submit(study, arguments.launcher, arguments.sbatch)
+        world.say(f"Submitted jobs {' '.join(jobs)}. The last one writes {study.folder / 'report.md'}.")
+        return 0
+    for run in launch.run_here(study, arguments.launcher):
+        world.say(f"running on {run}")
+    return _done(report_study(study.folder))
+
+
+def _study(arguments: argparse.Namespace) -> "Study":
+    from ..studies.scaling.study import Study
+
     if world.is_launched():
         raise InputError("`bigrid scaling` starts its own MPI jobs. Run it without mpirun or srun.")
     words = " ".join(arguments.ranks).replace(",", " ").split()
@@ -74,18 +104,28 @@ def scaling(arguments: argparse.Namespace) -> int:
         raise InputError("--ranks takes positive whole numbers, such as --ranks 1 2 4.")
     if arguments.steps < 2:
         raise InputError("--steps must be at least 2, since the first step is not timed.")
-    ranks = sorted(set(map(int, words)))
+    if not 1 <= arguments.repeats <= 100:
+        raise InputError("--repeats must lie between 1 and 100.")
     folder = default_folder(arguments, f"{{}}-{arguments.kind}")
-    case = read_case(arguments)
-    study.check_tools(arguments.launcher, arguments.submit)
-    study.plan_study(case, arguments.kind, ranks, arguments.steps, folder)
+    ranks = sorted(set(map(int, words)))
+    changed = "".join(f", {assignment}" for assignment in arguments.set)
+    return Study(folder, arguments.kind, ranks, arguments.repeats, arguments.case + changed, str(datetime.date.today()))
+
+
+def _dry_run(study: "Study", cases: Mapping[int, Case], arguments: argparse.Namespace) -> int:
+    comm = start_stack()
+    from ..studies.scaling import launch
+    from ..studies.scaling.sizes import print_sizes
+
+    world.say(f"A {study.kind} study in {study.folder}: {len(study.runs)} run(s) of {arguments.steps} steps.")
+    print_sizes(cases, comm)
+    world.say("The unknowns and the memory are estimates. It would start:\n")
     if arguments.submit:
-        jobs = study.submit(folder, ranks, arguments.launcher, arguments.sbatch)
-        world.say(f"Submitted jobs {' '.join(jobs)}. The last one writes {folder / 'report.md'}.")
-        return 0
-    for count in study.run_here(folder, ranks, arguments.launcher):
-        world.say(f"running on {count} rank(s)")
-    return _done(report_study(folder))
+        world.say("\n".join(launch.commands_in_jobs(study, arguments.launcher, arguments.sbatch)))
+    else:
+        world.say("\n".join(launch.commands_here(study, arguments.launcher)))
+    world.say("\nThis was a dry run: nothing was started or written.")
+    return 0
 
 
 def _shared_report(folder: Path, title: str, comm: "MPI.Comm") -> "Report":

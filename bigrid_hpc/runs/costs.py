@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from .. import __version__
 from ..json_types import JsonDict
+from ..runtime import machine
 from ..runtime.timing import seconds_by_phase
 from ..simulation import memory
 from ..simulation.stepper import Stepper
@@ -34,6 +35,7 @@ def setting(stepper: Stepper) -> JsonDict:
             "numpy": np.__version__,
             "python": platform.python_version(),
         },
+        "machine": machine.description(),
         "ranks": comm.size,
         "nodes": len(cores),
         "oversubscribed": any(count > len(cores[node]) for node, count in ranks_per_node.items()),

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..errors import InputError, warn
+from ..json_types import JsonDict
 
 _CPU_KEYS = ("model name", "flags", "CPU part", "Features", "cpu")
 _WIDE = "-mprefer-vector-width=512"  # compilers hold back from the widest vectors unless told
@@ -88,9 +89,31 @@ def vector_lanes() -> int:
     return max(8, vector_bytes() // 4)
 
 
+def description() -> JsonDict:
+    """This node, for a run's summary. The cores and the memory are all that it has, whatever the job may use."""
+    threads = os.cpu_count() or 1
+    cores = set()
+    for siblings in Path("/sys/devices/system/cpu").glob("cpu*/topology/thread_siblings_list"):
+        with contextlib.suppress(OSError):
+            cores.add(siblings.read_text())
+    return {
+        "name": os.environ.get("SLURM_CLUSTER_NAME") or platform.node(),
+        "processor": (_cpu().get("model name") or _cpu().get("cpu") or platform.machine()).strip(),
+        "cores": len(cores) or threads,
+        "threads": threads,
+        "memory_bytes": _physical_memory(),
+        "vector_bytes": vector_bytes(),
+        "system": f"{platform.system()} {platform.release()} {platform.machine()}",
+    }
+
+
+def _physical_memory() -> int:
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+
+
 def memory_limit(root: Path = Path("/")) -> float:
     """Bytes, within any limit that the scheduler or a container has set through cgroups, version 1 or 2."""
-    limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
+    limits = [float(_physical_memory())]
     memberships = []
     with contextlib.suppress(OSError):
         memberships = [line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()]

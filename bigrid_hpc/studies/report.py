@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+import re
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
@@ -40,11 +41,10 @@ class Report:
 
     def table(self, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
         cells = [[_shown(value) for value in row] for row in rows]
-        printed = Table(*columns, box=box.SIMPLE_HEAD)
-        for row in cells:
-            printed.add_row(*row)
-        lines = [columns, ["---"] * len(columns), *cells]
-        self._add("\n".join(f"| {' | '.join(line)} |" for line in lines), printed)
+        # In Markdown, a bar would end the cell, and a formula's stars would be taken for emphasis.
+        escaped = [[re.sub(r"([|*])", r"\\\1", cell) for cell in row] for row in cells]
+        lines = [columns, ["---"] * len(columns), *escaped]
+        self._add("\n".join(f"| {' | '.join(line)} |" for line in lines), _table(columns, cells))
 
     def csv(self, name: str, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
         text = io.StringIO()
@@ -64,11 +64,27 @@ class Report:
         def write() -> None:
             replace_text(self.path, "\n\n".join(self._blocks) + "\n")
             if printed is not None:
-                text = io.StringIO()
-                Console(file=text, markup=False, color_system=None, width=140).print(printed)
-                write_line(text.getvalue().removesuffix("\n"), sys.stdout)
+                _print(printed)
 
         self._on_root(write)
+
+
+def print_table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """As a report would, but into no file."""
+    _print(_table(columns, rows))
+
+
+def _table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> Table:
+    table = Table(*columns, box=box.SIMPLE_HEAD)
+    for row in rows:
+        table.add_row(*map(_shown, row))
+    return table
+
+
+def _print(printed: str | Table) -> None:
+    text = io.StringIO()
+    Console(file=text, markup=False, color_system=None, width=140).print(printed)
+    write_line(text.getvalue().removesuffix("\n"), sys.stdout)
 
 
 def _shown(value: object) -> str:

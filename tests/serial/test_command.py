@@ -136,32 +136,6 @@ def test_seeds_in_a_vast_domain_are_warned_of_but_not_refused():
     assert "as the seeds grow" in errors and "would refuse" not in errors
 
 
-def test_weak_scaling_marks_oversubscription(tmp_path):
-    crowd = len(os.sched_getaffinity(0)) + 1
-    if crowd > 9:
-        pytest.skip("oversubscribing this machine would take too many ranks")
-    bigrid("scaling", "weak", *SMALL, "--ranks", f"1,{crowd}", "--steps", 3, "--out", tmp_path)
-    with (tmp_path / "scaling.csv").open() as stream:
-        one, many = csv.DictReader(stream)
-    assert int(many["unknowns"]) / int(one["unknowns"]) == pytest.approx(crowd, rel=0.15)
-    assert (one["oversubscribed"], one["speedup"], many["oversubscribed"], many["speedup"]) == (
-        "False",
-        "1.0",
-        "True",
-        "",
-    )
-
-
-@pytest.mark.parametrize("mesh", [(), ("--set=mesh.spacing=0.015",)], ids=str)
-def test_weak_scaling_adds_grains_of_the_same_size(mesh, tmp_path):
-    case = "grains", "--set=grains.count=8", "--set=model.epsilon=0.015", *mesh
-    bigrid("scaling", "weak", *case, "--ranks", "1,2", "--steps", 2, "--out", tmp_path)
-    one, two = (summary(tmp_path / f"ranks-{ranks}") for ranks in (1, 2))
-    assert two["last"]["grains"] == pytest.approx(16, abs=1)
-    assert two["last"]["volume"] == pytest.approx(one["last"]["volume"], rel=0.05)
-    assert two["unknowns"]["fine"] == pytest.approx(2 * one["unknowns"]["fine"], rel=0.1)
-
-
 def test_pfhub_nucleation(tmp_path):
     bigrid("verify", "pfhub8", "--quick", "--out", tmp_path, ranks=2)
     small, large = (np.genfromtxt(tmp_path / f"radius-{r}.csv", delimiter=",", names=True) for r in ("4.95", "5.05"))

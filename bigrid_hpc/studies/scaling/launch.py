@@ -1,9 +1,8 @@
-"""Strong and weak scaling studies: one `bigrid run` per rank count, here or as SLURM jobs.
+"""Starts the runs of a scaling study, here or as SLURM jobs.
 
 Nothing here starts MPI, since a process that has started it cannot launch MPI jobs.
 """
 
-import json
 import os
 import shlex
 import shutil
@@ -11,93 +10,90 @@ import subprocess
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
-import tomli_w
-
-from ...case.reading import load_case
-from ...case.rules import EXPLICIT
-from ...case.schema import Case
 from ...errors import InputError, SolverError
-from ...grids.reading import read_mesh
-from ...json_types import JsonDict
 from ...output.files import replace_text, writing
-from ..resizing import more_work
+from .study import Run, Study
 
-STUDY_FILE = "study.json"
-STUDY_VERSION = 1
 _BIGRID = (sys.executable, "-m", "bigrid_hpc")
+_MAY_OVERSUBSCRIBE = {
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+}
 
 
-def run_folder(study: Path, ranks: int) -> Path:
-    return study / f"ranks-{ranks}"
+class _Job(NamedTuple):
+    name: str
+    options: list[str]
+    lines: list[str]
+
+    @property
+    def script(self) -> str:
+        return f"{self.name}.sbatch"
+
+    @property
+    def submission(self) -> list[str]:
+        """The command, for the study's folder."""
+        names = [f"--job-name=bigrid-{self.name}", f"--output={self.name}.log"]
+        return ["sbatch", "--parsable", *names, *self.options, self.script]
 
 
-def plan_study(case: Case, kind: str, ranks: Sequence[int], steps: int, folder: Path) -> None:
-    """Writes a case for each rank count, so that queued jobs do not depend on later edits."""
-    if (folder / STUDY_FILE).exists():
-        raise InputError(
-            f"{folder} holds a study. Choose another --out, or see it with: bigrid scaling report {folder}"
-        )
-    if not case.time.step and isinstance(case.model.mobility, str):
-        raise InputError(
-            "a study takes fixed steps, and cannot choose them for a mobility that varies. Give time.step."
-        )
-    step = case.time.step or case.model.epsilon**2 / float(case.model.mobility) / (4 if case.takes_stages else 1)
-    common: JsonDict = {"time.step": step, "time.end": steps * step, "time.steady": None}
-    common |= {"output.fields": False, "output.checkpoints": False}
-    # The case's own grid and method, which a short run with fixed steps would choose otherwise.
-    common |= {f"mesh.{key}": value for key, value in case.mesh.chosen.items()}
-    common |= {"time.scheme": EXPLICIT} if case.takes_stages else {}
-    dimension = _dimension(case)
-    texts = {}
-    for count in ranks:
-        resized = more_work(case, count / ranks[0], dimension) if kind == "weak" else {}
-        texts[count] = tomli_w.dumps(load_case(case, common | resized).model_dump(exclude_none=True))
-    with writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-    for count, text in texts.items():
-        replace_text(run_folder(folder, count).with_suffix(".toml"), text)
-    replace_text(folder / STUDY_FILE, json.dumps({"version": STUDY_VERSION, "kind": kind, "ranks": list(ranks)}))
+def missing_tool(launcher: str | None, submit: bool) -> str | None:
+    """What to tell the user, if the program that starts the runs is not there."""
+    words = _words(launcher)
+    program = "sbatch" if submit else (words or ["mpirun"])[0]
+    if shutil.which(program):
+        return None
+    return f"{program} is not on the PATH. Load its module, or use --launcher or --submit to match."
 
 
-def check_tools(launcher: str | None, submit: bool) -> None:
-    program = "sbatch" if submit else (_words(launcher) or ["mpirun"])[0]
-    if not shutil.which(program):
-        raise InputError(f"{program} is not on the PATH. Load its module, or use --launcher or --submit to match.")
-
-
-def run_here(folder: Path, ranks: Sequence[int], launcher: str | None) -> Iterator[int]:
-    """Yields each rank count before its run."""
-    for count in ranks:
-        yield count
-        log = run_folder(folder, count).with_suffix(".log")
-        environment = {
-            "OMPI_MCA_rmaps_base_oversubscribe": "1",
-            "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
-        }
+def run_here(study: Study, launcher: str | None) -> Iterator[Run]:
+    """Yields each run before it starts."""
+    for run in study.runs:
+        yield run
+        log = study.folder / f"{run.name}.log"
         with writing(log), log.open("w") as stream:
-            command = _run_command(folder, count, launcher or "mpirun")
-            code = subprocess.run(command, stdout=stream, stderr=stream, env=environment | os.environ).returncode
+            command = _run_command(study, run, launcher or "mpirun")
+            code = subprocess.run(command, stdout=stream, stderr=stream, env=_MAY_OVERSUBSCRIBE | os.environ).returncode
         if code:
             said = [line for line in log.read_text(errors="replace").splitlines() if line.startswith("error")]
             failure = InputError if code == InputError.exit_code else SolverError
-            raise failure(f"the run on {count} rank(s) failed; see {log}. {' '.join(said[:1])}")
+            raise failure(f"the run on {run} failed; see {log}. {' '.join(said[:1])}")
 
 
-def submit(folder: Path, ranks: Sequence[int], launcher: str | None, options: Sequence[str]) -> list[str]:
-    """One job per rank count, and one that writes the report when they have ended. Returns their ids."""
-    jobs = []
-    for count in ranks:
-        lines = ["source bigrid-job-environment.sh", shlex.join(_run_command(folder, count, launcher or "srun"))]
-        jobs.append(_sbatch(run_folder(folder, count), lines, [f"--ntasks={count}", *options]))
-    report = shlex.join([*_BIGRID, "scaling", "report", str(folder.resolve())])
-    waiting = [*options, "--nodes=1", "--ntasks=1", f"--dependency=afterany:{':'.join(jobs)}"]
-    return [*jobs, _sbatch(folder / "report", [report], waiting)]
+def commands_here(study: Study, launcher: str | None) -> list[str]:
+    """What `run_here` would start."""
+    return [shlex.join(_run_command(study, run, launcher or "mpirun")) for run in study.runs]
 
 
-def _run_command(folder: Path, count: int, launcher: str) -> list[str]:
-    out = run_folder(folder.resolve(), count)
-    return [*_words(launcher), "-n", str(count), *_BIGRID, "run", f"{out}.toml", "--out", str(out), "--overwrite"]
+def submit(study: Study, launcher: str | None, options: Sequence[str]) -> list[str]:
+    """One job for each run, and one that writes the report when they have ended. Returns their ids."""
+    ids = [_sbatch(study.folder, job) for job in _run_jobs(study, launcher, options)]
+    return [*ids, _sbatch(study.folder, _report_job(study, options, ids))]
+
+
+def commands_in_jobs(study: Study, launcher: str | None, options: Sequence[str]) -> list[str]:
+    """What `submit` would start, each followed by the lines of its script."""
+    jobs = [*_run_jobs(study, launcher, options), _report_job(study, options, ["JOBS"])]
+    return ["\n    ".join([shlex.join(job.submission), *job.lines]) for job in jobs]
+
+
+def _run_jobs(study: Study, launcher: str | None, options: Sequence[str]) -> Iterator[_Job]:
+    for run in study.runs:
+        lines = ["source bigrid-job-environment.sh", shlex.join(_run_command(study, run, launcher or "srun"))]
+        yield _Job(run.name, [f"--ntasks={run.ranks}", *options], lines)
+
+
+def _report_job(study: Study, options: Sequence[str], after: Sequence[str]) -> _Job:
+    waiting = [*options, "--nodes=1", "--ntasks=1", f"--dependency=afterany:{':'.join(after)}"]
+    return _Job("report", waiting, [shlex.join([*_BIGRID, "scaling", "report", str(study.folder.resolve())])])
+
+
+def _run_command(study: Study, run: Run, launcher: str) -> list[str]:
+    case = study.case_file(run.ranks).resolve()
+    out = study.folder.resolve() / run.name
+    return [*_words(launcher), "-n", str(run.ranks), *_BIGRID, "run", str(case), "--out", str(out), "--overwrite"]
 
 
 def _words(command: str | None) -> list[str]:
@@ -107,21 +103,13 @@ def _words(command: str | None) -> list[str]:
         raise InputError(f"--launcher {command}: {failure}.") from None
 
 
-def _sbatch(stem: Path, lines: list[str], options: list[str]) -> str:
-    script = stem.with_suffix(".sbatch")
+def _sbatch(folder: Path, job: _Job) -> str:
     search_path = f'export PATH={shlex.quote(str(Path(sys.executable).parent))}:"$PATH"'
-    replace_text(script, "\n".join(["#!/usr/bin/env bash", search_path, *lines, ""]))
-    names = [f"--job-name=bigrid-{stem.name}", f"--output={stem.name}.log"]
-    result = subprocess.run(
-        ["sbatch", "--parsable", *names, *options, script.name], cwd=stem.parent, capture_output=True, text=True
-    )
+    replace_text(folder / job.script, "\n".join(["#!/usr/bin/env bash", search_path, *job.lines, ""]))
+    result = subprocess.run(job.submission, cwd=folder, capture_output=True, text=True)
     if result.returncode:
         raise InputError(
-            f"sbatch refused {script}: {' '.join(result.stderr.split())}. Pass what your site needs with --sbatch, "
-            "and use a new --out; any jobs before this one are queued."
+            f"sbatch refused {folder / job.script}: {' '.join(result.stderr.split())}. Pass what your site needs with "
+            "--sbatch, and use a new --out; any jobs before this one are queued."
         )
     return result.stdout.strip().partition(";")[0]
-
-
-def _dimension(case: Case) -> int:
-    return read_mesh(Path(case.mesh.file)).part.coordinates.shape[1] if case.mesh.file else case.mesh.dimension
