@@ -1,6 +1,5 @@
 """Assembles B_ij = (φ_i, ψ_j) over the overlaps of fine and coarse cells."""
 
-from collections.abc import Iterator
 from pathlib import Path
 
 import libsupermesh
@@ -9,124 +8,129 @@ import petsctools
 import rtree
 import scipy.sparse
 from mpi4py import MPI
-from numpy.typing import DTypeLike
-from petsc4py import PETSc
 
+from ..errors import InputError
 from ..grids.cells import Cells
 from ..grids.element import Lagrange, quadrature
 from ..grids.search import bring, overlaps_in_batches
+from ..runtime.exchange import run_starts
+from ..runtime.machine import vector_bytes
 from ..runtime.native import Library, table
 from .interpolation import locate
+from .sparse_rows import index_type, rows_from, summed
+from .splitting import Splitting
 
-_ENTRIES_PER_BATCH = 2_000_000
-_LEAST_BATCH = 100
+#: The search takes this many fine cells at a time. The box of each may touch a hundred others.
+_BATCH = 4096
 #: A gap or an uncovered part below this share of a cell is rounding.
 _ROUNDING = 1e-9
+#: The kernel keeps up to this many vectors of quadrature points in registers.
+_LARGEST_GROUP = 4
+# As in clipping.c.
+_WHOLE = -1
+_NOT_INVERTED, _NO_MEMORY = 1, 2
 
 
 class MixedMass:
-    """Each rank clips its own fine cells against the coarse cells that are sent to it.
+    """Each rank clips its own fine cells against the coarse cells that are sent to it. All methods are collective.
 
-    The sizes are this rank's and the global count of each side's unknowns. With the dual basis in place of φ, a
-    cell's block is its volume times the L² projection onto that cell alone.
+    A matrix is returned as this rank's run of `owned_rows` rows. The overlapping pairs of cells are found first, and
+    give its pattern. The kernel then adds straight to its entries, so no piece of the supermesh is ever stored.
+
+    With the dual basis in place of φ, a simplex's block is its volume times the L² projection onto that cell alone.
     """
 
     def __init__(
         self,
         coarse: Cells,
-        coarse_sizes: tuple[int, int],
+        coarse_size: int,
         fine: Cells,
-        fine_sizes: tuple[int, int],
+        owned_rows: int,
         comm: MPI.Comm,
         with_dual_basis: bool = False,
     ) -> None:
         self._coarse = coarse
         self._cells = fine
         self._comm = comm
-        self._sizes = (fine_sizes, coarse_sizes)
-        self._shape = (fine_sizes[1], coarse_sizes[1])
+        self._width = coarse_size
+        self._starts = run_starts(owned_rows, comm)
         prefix = Path(libsupermesh.get_include()).parent
-        macros = _macros(coarse.element, fine.element, with_dual_basis)
+        macros = _macros(coarse, fine, with_dual_basis, comm)
         self._library = Library(Path(__file__).with_suffix(".c"), macros, comm, [prefix], _libraries())
         self._nearby = bring(coarse, fine.boxes(), _ROUNDING, comm)
-        self._block = (len(fine.element.nodes), len(coarse.element.nodes))
+        self._windows = np.ascontiguousarray(self._nearby.vertices)
         #: The share of each fine cell that `overlap` found under the coarse mesh.
         self.covered = np.zeros(len(fine))
 
-    def overlap(self) -> PETSc.Mat:
+    def overlap(self) -> scipy.sparse.csr_array:
         """The matrix B, over the part of the domain that both meshes cover."""
-        entries = []
-        for fine, coarse in self._pairs(np.arange(len(self._cells))):
-            window = self._nearby.vertices[coarse]
-            fractions, part = self._integrate(fine, window, window, self._nearby.unknowns[coarse])
-            np.add.at(self.covered, fine, fractions)
-            entries.append(part)
-        return self._matrix(entries)
+        counts, windows = self._meetings(self._cells)
+        matrix, self.covered = self._integrated(self._cells, counts, windows, 1.0, self._nearby, windows)
+        return matrix
 
-    def overhang(self) -> PETSc.Mat | None:
+    def overhang(self) -> scipy.sparse.csr_array | None:
         """The integrals of B over what `overlap` left uncovered, or None if it covered all.
 
         There, the basis of the nearest coarse cell is continued beyond that cell.
         """
-        exposed = np.flatnonzero(self.covered < 1 - _ROUNDING)
-        if not self._comm.allreduce(len(exposed)):
+        is_exposed = self.covered < 1 - _ROUNDING
+        if not self._comm.allreduce(is_exposed.any(), op=MPI.LOR):
             return None
-        whole = self._cells.vertices[exposed]
-        nearest = locate(self._coarse, whole.mean(axis=1), self._comm, with_vertices=True)
+        exposed = self._cells.holding(self._cells.vertices[is_exposed], self._cells.unknowns[is_exposed])
+        nearest = locate(self._coarse, exposed.vertices.mean(axis=1), self._comm, with_vertices=True)
         assert nearest.vertices is not None
         # The integral over each whole cell, less those over its covered parts.
-        entries = [self._integrate(exposed, whole, nearest.vertices, nearest.unknowns)[1]]
-        for index, coarse in self._pairs(exposed):
-            window = self._nearby.vertices[coarse]
-            entries.append(
-                -self._integrate(exposed[index], window, nearest.vertices[index], nearest.unknowns[index])[1]
-            )
-        return self._matrix(entries)
+        counts, windows = self._meetings(exposed)
+        windows = np.insert(windows, np.cumsum(counts), _WHOLE)
+        own_nearest = np.repeat(np.arange(len(exposed), dtype=np.int32), counts + 1)
+        bases = self._coarse.holding(nearest.vertices, nearest.unknowns)
+        return self._integrated(exposed, counts + 1, windows, -1.0, bases, own_nearest)[0]
 
-    def _pairs(self, chosen: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yields batches of cells whose boxes overlap: indices into `chosen`, and into the nearby coarse cells."""
-        block_size = self._block[0] * self._block[1]
-        crowding = (self._cells.element.dimension - 1) ** 2  # a cell's box meets more others in 3D
-        batch = max(_LEAST_BATCH, _ENTRIES_PER_BATCH // block_size // crowding)
-        for index, coarse, near in overlaps_in_batches(self._cells.boxes()[chosen], self._nearby.boxes(), batch):
-            yield index, near[coarse]
+    def _meetings(self, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+        """Local. How many of the nearby coarse cells each cell may overlap, and those of one cell after another."""
+        vertices = np.ascontiguousarray(cells.vertices)
+        counts = np.zeros(len(cells), np.int64)
+        parts = [np.empty(0, np.int32)]
+        for fine, index, near in overlaps_in_batches(cells.boxes(), self._nearby.boxes(), _BATCH):
+            windows = near.astype(np.int32)[index]
+            is_kept = np.empty(len(fine), dtype=bool)
+            self._library.call("sift", len(fine), vertices, fine.astype(np.int32), self._windows, windows, is_kept)
+            np.add.at(counts, fine[is_kept], 1)
+            parts.append(windows[is_kept][np.argsort(fine[is_kept], kind="stable")])
+        return counts, np.concatenate(parts)
 
-    def _integrate(
-        self, fine: np.ndarray, windows: np.ndarray, bases: np.ndarray, columns: np.ndarray
-    ) -> tuple[np.ndarray, scipy.sparse.coo_array]:
-        """Integrates over each fine cell's overlap with its window, which is a simplex.
+    def _integrated(
+        self, cells: Cells, counts: np.ndarray, windows: np.ndarray, sign: float, bases: Cells, basis: np.ndarray
+    ) -> tuple[scipy.sparse.csr_array, np.ndarray]:
+        """The sum of `counts` terms for each cell, and the share of each cell that its windows cover.
 
-        ψ is the basis of the coarse cell with the vertices `bases` and the unknowns `columns`. Returns the share of
-        each fine cell that its window covers, and the entries of B.
+        A term is `sign` times the integral over the cell's part in a window, with ψ from the cell `bases[basis]`.
         """
-        fractions = np.empty(len(fine))
-        blocks = np.empty((len(fine), *self._block))
-        self._library.call("integrate", len(fine), self._cells.vertices[fine], windows, bases, fractions, blocks)
-        met = np.flatnonzero(fractions)
-        # Merge repeated entries at once, through a compact numbering of this batch's rows.
-        rows, compact = np.unique(self._cells.unknowns[fine[met]].ravel(), return_inverse=True)
-        indices = (
-            np.repeat(compact.astype(PETSc.IntType), self._block[1]),
-            np.tile(columns[met], self._block[0]).ravel(),
+        terms = np.append(0, np.cumsum(counts))
+        row_numbers, rows = _renumbered(cells.unknowns)
+        column_numbers, columns = _renumbered(bases.unknowns)
+        meets = rows_from(np.ones(len(basis), dtype=bool), basis, terms, len(bases))
+        starts, indices = _pattern(_incidence(rows, len(row_numbers)), meets, _incidence(columns, len(column_numbers)))
+        entries = np.zeros(len(indices))
+        covered = np.empty(len(cells))
+        status = self._library.call(
+            "integrate",
+            *(len(cells), np.ascontiguousarray(cells.vertices), rows, terms, sign),
+            *(self._windows, windows, np.ascontiguousarray(bases.vertices), columns, basis),
+            *(starts, indices, entries, np.zeros((len(column_numbers), rows.shape[1])), covered),
         )
-        merged = scipy.sparse.csr_array((blocks[: len(met)].ravel(), indices), (len(rows), self._shape[1])).tocoo()
-        return fractions, scipy.sparse.coo_array(
-            (merged.data.copy(), (rows[merged.row], merged.col.copy())), self._shape
-        )
-
-    def _matrix(self, entries: list[scipy.sparse.coo_array]) -> PETSc.Mat:
-        """Collective. The sum of all ranks' entries. It empties the list, to free their memory."""
-
-        def joined(field: str, dtype: DTypeLike) -> np.ndarray:
-            return np.concatenate([np.empty(0, dtype), *(getattr(part, field) for part in entries)], dtype=dtype)
-
-        matrix = PETSc.Mat().createAIJ(self._sizes, comm=self._comm)
-        matrix.setPreallocationCOO(joined("row", PETSc.IntType), joined("col", PETSc.IntType))
-        matrix.setValuesCOO(joined("data", float))
-        entries.clear()
-        lean = matrix.copy()  # without the maps that would speed up a second assembly
-        matrix.destroy()
-        return lean
+        status = self._comm.allreduce(status, op=MPI.MAX)
+        if status == _NO_MEMORY:
+            raise MemoryError
+        if status == _NOT_INVERTED:
+            raise InputError(
+                "the fine mesh reaches so far beyond a distorted coarse cell that its basis cannot be continued there. "
+                "Give the finer space second, or use triangles or tetrahedra."
+            )
+        indices = column_numbers.astype(index_type(self._width))[indices]
+        matrix = rows_from(entries, indices, starts, self._width)
+        matrix.eliminate_zeros()  # of pairs that did not overlap after all
+        return summed(matrix, row_numbers, self._starts, self._comm), covered
 
 
 def _libraries() -> list[str]:
@@ -139,23 +143,67 @@ def _libraries() -> list[str]:
     return libraries
 
 
-def _macros(coarse: Lagrange, fine: Lagrange, with_dual_basis: bool) -> dict[str, object]:
-    points, weights = quadrature(True, fine.dimension, coarse.degree + fine.degree)
-    macros: dict[str, object] = {
-        "DIM": fine.dimension,
-        "POINTS": len(weights),
-        "BARYCENTRIC": table(np.column_stack([1 - points.sum(axis=1), points])),
-        "WEIGHTS": table(weights / weights.sum()),
-        "CENTRE": fine.centre,
-    }
-    for prefix, element in (("FINE", fine), ("COARSE", coarse)):
-        macros[f"{prefix}_COUNT"] = len(element.nodes)
-        macros[f"{prefix}_DEGREE"] = element.degree
-        macros[f"{prefix}_EXPONENTS"] = table(element.exponents)
-        macros[f"{prefix}_COEFFICIENTS"] = table(element.coefficients)
+def _renumbered(unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct global numbers in rising order, and each unknown's place among them."""
+    numbers = np.unique(unknowns)
+    return numbers, np.searchsorted(numbers, unknowns).astype(np.int32, order="C")
+
+
+def _incidence(unknowns: np.ndarray, count: int) -> scipy.sparse.csr_array:
+    """(cell, unknown): whether the cell has it."""
+    starts = np.arange(len(unknowns) + 1) * unknowns.shape[1]
+    return rows_from(np.ones(unknowns.size, dtype=bool), unknowns.ravel(), starts, count)
+
+
+def _pattern(
+    fine: scipy.sparse.csr_array, meets: scipy.sparse.csr_array, coarse: scipy.sparse.csr_array
+) -> tuple[np.ndarray, np.ndarray]:
+    """The row starts and sorted columns of the matrix that joins the unknowns of cells that meet."""
+    pattern = (fine.T.tocsr() @ meets @ coarse).tocsc().tocsr()  # transposing twice sorts in linear time
+    return pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32, copy=False)
+
+
+def _macros(coarse: Cells, fine: Cells, with_dual_basis: bool, comm: MPI.Comm) -> dict[str, object]:
+    dimension = fine.element.dimension
+    macros: dict[str, object] = {"DIM": dimension}
+    splittings = Splitting.of(fine, comm), Splitting.of(coarse, comm)
+    for prefix, cells, splitting in zip(("FINE", "COARSE"), (fine, coarse), splittings, strict=True):
+        element = cells.element
+        side = {
+            "VERTICES": len(cells.geometry.nodes),
+            "SIMPLICES": len(splitting.simplices),
+            "SPLIT": table(splitting.simplices),
+            "AXES": table(splitting.axes),
+            "IS_AFFINE": int(splitting.is_affine),
+            "CENTRE": element.centre,
+            "COUNT": len(element.nodes),
+            "DEGREE": element.degree,
+            "EXPONENTS": table(element.exponents),
+            "COEFFICIENTS": table(element.coefficients),
+        }
+        macros |= {f"{prefix}_{name}": value for name, value in side.items()}
     if with_dual_basis:
-        points, weights = quadrature(True, fine.dimension, 2 * fine.degree)
-        basis = fine.values(points)
+        points, weights = quadrature(fine.element.simplex, dimension, 2 * fine.element.degree)
+        basis = fine.element.values(points)
         mass = basis.T * (weights / weights.sum()) @ basis
-        macros["FINE_COEFFICIENTS"] = table(fine.coefficients @ np.linalg.inv(mass))
-    return macros
+        macros["FINE_COEFFICIENTS"] = table(fine.element.coefficients @ np.linalg.inv(mass))
+    degree = sum(side.degree for side in splittings) + max(side.extra_degree for side in splittings)
+    return macros | _rule_macros(dimension, degree)
+
+
+def _rule_macros(dimension: int, degree: int) -> dict[str, object]:
+    """A rule on a simplex, in groups of vectors. The last is filled up with points of no weight."""
+    points, weights = quadrature(True, dimension, degree)
+    lanes = vector_bytes() // 8
+    vectors = -(-len(weights) // lanes)
+    blocks = -(-vectors // _LARGEST_GROUP)
+    group = -(-vectors // blocks)
+    spare = blocks * group * lanes - len(weights)
+    barycentric = np.pad(Lagrange.linear(True, dimension).values(points), ((0, spare), (0, 0)), mode="edge")
+    return {
+        "LANES": lanes,
+        "BLOCKS": blocks,
+        "GROUP": group,
+        "BARYCENTRIC": table(barycentric.reshape(blocks, group, lanes, -1).swapaxes(2, 3)),
+        "WEIGHTS": table(np.pad(weights / weights.sum(), (0, spare)).reshape(blocks, group, lanes)),
+    }

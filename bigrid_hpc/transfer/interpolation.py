@@ -18,7 +18,8 @@ from ..grids.space import Space
 _INSIDE = 1e-9
 #: How far outside a mesh, in cell sizes, a point still takes the nearest cell's polynomial.
 REACH = 1.5
-_BATCH = 100_000
+#: The search takes this many points at a time. Each may lie in the boxes of dozens of cells.
+_BATCH = 4096
 # Equally near cells are told apart by a nudge, not by their order, which depends on the partition.
 _NUDGE = 1e-7 * np.array([0.7548776662, 0.5698402910, 0.3247179572])
 
@@ -130,7 +131,8 @@ def times(matrix: PETSc.Mat, owned: np.ndarray, transposed: bool = False) -> np.
 
 def _from_rows(columns: np.ndarray, values: np.ndarray, owned_columns: int, comm: MPI.Comm) -> PETSc.Mat:
     """A matrix from each row's columns and values. Zeros are dropped: between nested grids they would be half."""
+    from .sparse_rows import as_petsc, rows_from  # SciPy is slow to import
+
     kept = values != 0
-    starts = np.concatenate([[0], np.cumsum(kept.sum(axis=1))]).astype(PETSc.IntType)
-    sizes = ((len(columns), None), (owned_columns, None))
-    return PETSc.Mat().createAIJ(sizes, csr=(starts, columns[kept], values[kept]), comm=comm)
+    starts = np.append(0, np.cumsum(kept.sum(axis=1)))
+    return as_petsc(rows_from(values[kept], columns[kept], starts, comm.allreduce(owned_columns)), owned_columns, comm)

@@ -22,8 +22,8 @@ from ..runtime.timing import phase
 from .interpolation import REACH, OutsideMesh, locate
 from .node_matrix import BandMatrix, NodeMatrix
 from .overlap import Overlap, check_simplices
+from .sparse_rows import ENTRIES_AT_ONCE, batches, rows_from, stacked
 
-_ENTRIES_AT_ONCE = 1 << 21
 #: For cells by their global numbers, and a field on each: the value that the field has there if it is not active.
 RestingValues = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -154,42 +154,42 @@ def _evaluation(source: Grid, target: Grid, reach: float) -> tuple[NodeMatrix, n
     element = source.element
     found = locate(source.outline(), _node_points(target), comm, reach)
     hosts = found.unknowns[:, 0].astype(np.int64)
-    parts = []
-    length = _ENTRIES_AT_ONCE // len(element.nodes)
-    for start in range(0, max(1, comm.allreduce(len(hosts), op=MPI.MAX)), length):
+    length = ENTRIES_AT_ONCE // len(element.nodes)
+
+    def rows_of(start: int) -> scipy.sparse.csr_array:
         some = slice(start, start + length)
         values = element.values(element.clamped(found.reference[some]))
         columns = source.ask(hosts[some], source.nodes)
         is_kept = values != 0
-        row_starts = np.append(0, np.cumsum(is_kept.sum(axis=1)))
-        parts.append(
-            scipy.sparse.csr_array((values[is_kept], columns[is_kept], row_starts), (len(values), source.size))
-        )
-    return NodeMatrix(scipy.sparse.vstack(parts, format="csr"), comm), hosts
+        return rows_from(values[is_kept], columns[is_kept], np.append(0, np.cumsum(is_kept.sum(axis=1))), source.size)
+
+    starts = range(0, comm.allreduce(len(hosts), op=MPI.MAX), length)
+    return NodeMatrix(stacked(map(rows_of, starts), source.size), comm), hosts
 
 
 def _cellwise_projection(coarse: Grid, fine: Grid) -> tuple[scipy.sparse.csr_array, Overlap]:
     """Collective. This rank's rows of the prolongation between grids that are not nested, and their overlap."""
     from .clipping import MixedMass
 
-    def cells_and_sizes(grid: Grid) -> tuple[Cells, tuple[int, int]]:
-        mine = share(grid.size, grid.comm)
-        nodes = grid.nodes(np.arange(grid.count))
-        cells = dataclasses.replace(grid.outline(), element=grid.element, unknowns=nodes)
-        return cells, (mine.stop - mine.start, grid.size)
+    def cells_of(grid: Grid) -> Cells:
+        return dataclasses.replace(grid.outline(), element=grid.element, unknowns=grid.nodes(np.arange(grid.count)))
 
-    assembler = MixedMass(*cells_and_sizes(coarse), *cells_and_sizes(fine), fine.comm, with_dual_basis=True)
-    matrix = assembler.overlap()
+    mine = share(fine.size, fine.comm)
+    assembler = MixedMass(
+        cells_of(coarse), coarse.size, cells_of(fine), mine.stop - mine.start, fine.comm, with_dual_basis=True
+    )
+    rows = assembler.overlap()
     shared = fine.comm.allreduce(float(assembler.covered @ fine.volumes))
     overlap = Overlap(shared, fine.volume, coarse.volume)
     overlap.check(max(fine.spacing, coarse.spacing), fine.dimension)
     with overlap.explaining():
         overhang = assembler.overhang()
-    shape = matrix.getLocalSize()[0], coarse.size
-    rows = sum(scipy.sparse.csr_array(part.getValuesCSR()[::-1], shape) for part in (matrix, overhang) if part)
-    assert isinstance(rows, scipy.sparse.csr_array)
-    # A row's sum is the volume of its node's cells.
-    rows.data /= np.repeat(rows.sum(axis=1), np.diff(rows.indptr))
-    rows.data[np.abs(rows.data) < 1e-12] = 0
+    if overhang is not None:
+        rows = rows + overhang
+    volumes = rows.sum(axis=1)  # of each node's cells
+    lengths = np.diff(rows.indptr)
+    for some, entries in batches(rows):
+        values = rows.data[entries] / np.repeat(volumes[some], lengths[some])
+        rows.data[entries] = np.where(np.abs(values) < 1e-12, 0, values)
     rows.eliminate_zeros()
     return rows, overlap

@@ -19,8 +19,17 @@ _MOST_ALLOWED = 0.2
 
 
 def check_simplices(coarse: Grid | Space, fine: Grid | Space) -> None:
-    if coarse.dimension != fine.dimension or not (coarse.geometry.is_affine and fine.geometry.is_affine):
+    """The schemes' transfers take simplices alone."""
+    if not (coarse.geometry.is_affine and fine.geometry.is_affine):
         raise InputError("a supermesh needs two meshes of straight triangles, or of straight tetrahedra.")
+    check_meshes(coarse, fine)
+
+
+def check_meshes(coarse: Grid | Space, fine: Grid | Space) -> None:
+    if coarse.dimension != fine.dimension:
+        raise InputError(f"the fine mesh is {fine.dimension}D and the coarse one is not. Mesh the same domain.")
+    if coarse.geometry.degree > 1 or fine.geometry.degree > 1:
+        raise InputError("a supermesh needs cells with straight edges. Give both meshes coordinates of degree 1.")
     if coarse.comm.Compare(fine.comm) not in (MPI.IDENT, MPI.CONGRUENT):
         raise InputError("the two meshes live on different communicators. Build both on the same one.")
 

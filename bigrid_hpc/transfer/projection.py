@@ -3,6 +3,7 @@
 They take and return the owned values of two cell loops' spaces, and are collective.
 """
 
+import contextlib
 from collections.abc import Callable
 
 import numpy as np
@@ -13,7 +14,8 @@ from ..operators.cell_loop import CellLoop, Product, shell_matrix
 from ..runtime.options import defaults
 from ..runtime.timing import phase
 from .interpolation import REACH, OutsideMesh, evaluation_matrix, interpolation_matrix, times
-from .overlap import Overlap, check_simplices
+from .overlap import Overlap, check_meshes, check_simplices
+from .sparse_rows import as_petsc
 
 #: The relative tolerance of a mass solve that is to be exact.
 TIGHT = 1e-13
@@ -82,23 +84,19 @@ class NonNested:
     def __init__(self, coarse: CellLoop, fine: CellLoop) -> None:
         from .clipping import MixedMass
 
-        check_simplices(coarse.space, fine.space)
+        check_meshes(coarse.space, fine.space)
         self.coarse = coarse
         self.fine = fine
-        assembler = MixedMass(
-            coarse.space.cells(),
-            (coarse.space.owned, coarse.space.size),
-            fine.space.cells(),
-            (fine.space.owned, fine.space.size),
-            fine.comm,
-        )
-        self.matrix = assembler.overlap()
+        comm = fine.comm
+        assembler = MixedMass(coarse.space.cells(), coarse.space.size, fine.space.cells(), fine.space.owned, comm)
+        self.matrix = as_petsc(assembler.overlap(), coarse.space.owned, comm)
         covered = times(self.matrix, np.ones(fine.space.owned), transposed=True)
         self.overlap = fine.comm.allreduce(float(covered.sum()))
         overlap = Overlap(self.overlap, *(fine.comm.allreduce(float(loop.weights.sum())) for loop in (fine, coarse)))
         overlap.check(max(fine.space.spacing, coarse.space.spacing), fine.space.dimension)
         with overlap.explaining():
-            self._fine_overhang = assembler.overhang()
+            overhang = assembler.overhang()
+            self._fine_overhang = None if overhang is None else as_petsc(overhang, coarse.space.owned, comm)
             self._coarse_overhang = self._lumped_overhang(covered)
         self._coarse_mass = MassSolver(coarse)
         self._fine_mass = MassSolver(fine)
@@ -158,13 +156,13 @@ def transfer_between(coarse: CellLoop, fine: CellLoop, nested: bool | None = Non
 
     If `nested` is None, they count as nested if interpolation keeps the L² norm of a random field.
     """
-    if nested is not None:
-        return Nested(coarse, fine) if nested else NonNested(coarse, fine)
-    try:
-        interpolation = interpolation_matrix(coarse.space, fine.space)
-    except OutsideMesh:
-        return NonNested(coarse, fine)
-    rough = np.random.default_rng(coarse.comm.rank).standard_normal(coarse.space.owned)
-    if np.isclose(fine.norm(times(interpolation, rough)), coarse.norm(rough), rtol=1e-10, atol=0):
-        return Nested(coarse, fine, interpolation)
+    if nested:
+        return Nested(coarse, fine)
+    if nested is None:
+        with contextlib.suppress(OutsideMesh):
+            interpolation = interpolation_matrix(coarse.space, fine.space)
+            rough = np.random.default_rng(coarse.comm.rank).standard_normal(coarse.space.owned)
+            if np.isclose(fine.norm(times(interpolation, rough)), coarse.norm(rough), rtol=1e-10, atol=0):
+                return Nested(coarse, fine, interpolation)
+    check_simplices(coarse.space, fine.space)
     return NonNested(coarse, fine)

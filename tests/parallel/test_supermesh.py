@@ -11,6 +11,9 @@ from bigrid_hpc.grids.files import file_level
 from bigrid_hpc.grids.meshed import MeshGrid
 from bigrid_hpc.grids.rings import ring_level
 from bigrid_hpc.operators.cell_loop import CellLoop
+from bigrid_hpc.operators.element_band import ElementBand
+from bigrid_hpc.transfer import clipping, node_matrix, sparse_rows
+from bigrid_hpc.transfer.link import GridLink
 from bigrid_hpc.transfer.projection import Nested, NonNested, transfer_between
 
 pytestmark = pytest.mark.mpi
@@ -86,6 +89,182 @@ def test_random_pairs_keep_integrals_and_shared_polynomials(seed):
         polynomial.dat.data_wo[:] = (1 + MeshGrid(source).native.points() @ weights) ** min(degrees)
         expected = (1 + MeshGrid(target).native.points() @ weights) ** min(degrees)
         assert project(polynomial).dat.data_ro == pytest.approx(expected, abs=1e-10)
+
+
+def mesh_of(kind, counts, comm=MPI.COMM_WORLD, warp=0.15):
+    """The unit square or cube. Only simplices and boxes are affine."""
+    dimension = len(counts)
+    cubes = {"quadrilateral" if dimension == 2 else "hexahedral": kind != "simplices"}
+    mesh = (firedrake.UnitSquareMesh if dimension == 2 else firedrake.UnitCubeMesh)(*counts, comm=comm, **cubes)
+    x = mesh.coordinates.dat.data_with_halos
+    if kind in ("simplices", "bent"):
+        x += warp * x * (1 - x) * np.sin(5 * x[:, ::-1] + 1)
+    elif kind == "trapezoids":  # the walls across x lean, and stay flat
+        x[:, 0] += warp * x[:, 0] * (1 - x[:, 0]) * (x[:, 1:].sum(axis=1) - 0.3)
+    return mesh
+
+
+def rough_field(space, seed):
+    function = firedrake.Function(space)
+    function.dat.data_wo[:] = np.random.default_rng(seed).normal(size=function.dat.data_ro.shape)
+    return function
+
+
+@pytest.mark.parametrize(
+    ("coarse", "fine", "slack"),
+    [
+        (("simplices", (1, 1), "DG", 0), ("boxes", (5, 4), "DG", 0), 1e-12),
+        (("boxes", (3, 2), "CG", 3), ("simplices", (5, 4), "DG", 2), 1e-12),
+        (("bent", (3, 4), "DG", 2), ("bent", (7, 5), "CG", 2), 1e-8),
+        (("boxes", (2, 1, 2), "CG", 2), ("boxes", (3, 2, 3), "DG", 1), 1e-12),
+        (("simplices", (1, 2, 2), "DG", 1), ("trapezoids", (3, 2, 2), "CG", 1), 1e-8),
+        (("trapezoids", (2, 2, 1), "DG", 0), ("simplices", (3, 2, 2), "DG", 0), 1e-8),
+    ],
+    ids=lambda side: "-".join(map(str, side)) if isinstance(side, tuple) else "",
+)
+@pytest.mark.dealt_out
+def test_any_cells_and_families_keep_moments_and_polynomials(coarse, fine, slack):
+    """An L² projection keeps the integral against every function of its space, which Firedrake measures."""
+    spaces = [firedrake.FunctionSpace(mesh_of(kind, counts), *element) for kind, counts, *element in (coarse, fine)]
+    supermesh = Supermesh(*spaces)
+    assert supermesh.overlap == pytest.approx(1, abs=slack)
+
+    def polynomial(x, y, z=0):
+        return (1 + x - 2 * y + z / 2) ** min(coarse[3], fine[3]) + firedrake.Constant(1)
+
+    def moment(function):
+        weight = polynomial(*firedrake.SpatialCoordinate(function.function_space().mesh()))
+        return firedrake.assemble(function * weight * firedrake.dx(degree=8))
+
+    for project, (source, target) in ((supermesh.prolong, spaces), (supermesh.restrict, spaces[::-1])):
+        rough = rough_field(source, 0)
+        assert moment(project(rough)) == pytest.approx(moment(rough), abs=slack)
+        expected = field(target, polynomial).dat.data_ro
+        assert project(field(source, polynomial)).dat.data_ro == pytest.approx(expected, abs=100 * slack)
+
+
+def test_cell_means_between_boxes_are_the_overlaps_of_intervals():
+    shapes = np.array([(3, 2), (5, 7)])
+    coarse, fine = (firedrake.FunctionSpace(mesh_of("boxes", shape), "DG", 0) for shape in shapes.tolist())
+    places = [
+        tuple((field(space, lambda *x, axis=axis: x[axis]).dat.data_ro * shape[axis]).astype(int) for axis in (0, 1))
+        for space, shape in zip((coarse, fine), shapes, strict=True)
+    ]
+    values = np.random.default_rng(0).normal(size=shapes[0])
+    given = firedrake.Function(coarse)
+    given.dat.data_wo[:] = values[places[0]]
+    # On m n equal parts of an interval, repeat each coarse value, and take the mean over each fine cell.
+    means = np.kron(values, np.ones(shapes[1])).reshape(5, 3, 7, 2).mean(axis=(1, 3))
+    assert Supermesh(coarse, fine).prolong(given).dat.data_ro == pytest.approx(means[places[1]], abs=1e-12)
+
+
+@pytest.mark.dealt_out
+@pytest.mark.parametrize(("coarse", "fine"), [(("DG", 1), ("DG", 2)), (("CG", 2), ("DG", 0)), (("DG", 0), ("CG", 1))])
+def test_discontinuous_projection_is_firedrakes_serial_one(coarse, fine, comm):
+    def projected(comm, project):
+        source, target = (
+            firedrake.FunctionSpace(mesh_of("simplices", counts, comm), *element)
+            for counts, element in (((3, 4), coarse), ((7, 5), fine))
+        )
+        result = project(field(source, lambda x, y: firedrake.sin(9 * x + 7 * y * y)), target)
+        return np.sort(np.concatenate(comm.allgather(result.dat.data_ro)))
+
+    def firedrakes(given, target):
+        return firedrake.project(given, target, solver_parameters={"ksp_type": "preonly", "pc_type": "lu"})
+
+    expected = on_root(comm, lambda: projected(MPI.COMM_SELF, firedrakes))
+    found = projected(comm, lambda given, target: Supermesh(given.function_space(), target).prolong(given))
+    assert found == pytest.approx(expected, abs=1e-10)
+
+
+@pytest.mark.dealt_out
+@pytest.mark.parametrize("shape", [{"dim": 3}, {"shape": (2, 3)}, {"symmetry": True}], ids=str)
+def test_each_component_is_projected_alone(shape):
+    meshes = mesh_of("boxes", (3, 2)), mesh_of("simplices", (5, 4))
+    elements = ("CG", 3), ("DG", 2)
+    build = firedrake.VectorFunctionSpace if "dim" in shape else firedrake.TensorFunctionSpace
+    spaces = [build(mesh, *element, **shape) for mesh, element in zip(meshes, elements, strict=True)]
+    scalars = [firedrake.FunctionSpace(mesh, *element) for mesh, element in zip(meshes, elements, strict=True)]
+    factors = 1.0 + np.arange(spaces[0].block_size)
+    supermesh = Supermesh(*spaces)
+    for project, source, target in ((supermesh.prolong, 0, 1), (supermesh.restrict, 1, 0)):
+        given, expected = (
+            np.outer(field(scalars[side], lambda x, y: x * x - x * y).dat.data_ro, factors) - factors**2
+            for side in (source, target)
+        )
+        function, out = firedrake.Function(spaces[source]), firedrake.Function(spaces[target])
+        function.dat.data_wo.reshape(given.shape)[:] = given
+        assert project(function, out) is out
+        assert out.dat.data_ro.reshape(expected.shape) == pytest.approx(expected, abs=1e-10)
+
+
+@pytest.mark.parametrize("degree", [0, 2])
+def test_discontinuous_quadrilaterals_at_a_curved_wall(degree):
+    def sector(counts):
+        mesh = mesh_of("boxes", counts)
+        radius, angle = (mesh.coordinates.dat.data_with_halos + [1, 0]).T
+        mesh.coordinates.dat.data_with_halos[:] = np.column_stack([radius * np.cos(angle), radius * np.sin(angle)])
+        return firedrake.FunctionSpace(mesh, "DG", degree)
+
+    def polynomial(x, y):
+        return (x - y / 2) ** degree + firedrake.Constant(1)
+
+    coarse, fine = sector((3, 5)), sector((8, 13))
+    supermesh = Supermesh(coarse, fine)
+    assert supermesh.overlap < 13 * 1.5 * np.sin(1 / 13) - 1e-3
+    given, expected = field(coarse, polynomial), field(fine, polynomial)
+    assert supermesh.prolong(given).dat.data_ro == pytest.approx(expected.dat.data_ro, abs=1e-7)
+    assert supermesh.restrict(expected).dat.data_ro == pytest.approx(given.dat.data_ro, abs=0.02)
+
+
+def test_spaces_that_it_cannot_take_are_refused_with_the_cause():
+    space = firedrake.FunctionSpace
+    mesh = mesh_of("simplices", (3, 3))
+    plain = space(mesh, "CG", 1)
+    quadratic = firedrake.Function(firedrake.VectorFunctionSpace(mesh, "CG", 2))
+    curved = firedrake.Mesh(quadratic.interpolate(firedrake.SpatialCoordinate(mesh)))
+
+    def with_centre_at(position):
+        squares = mesh_of("boxes", (2, 2))
+        x = squares.coordinates.dat.data_with_halos
+        x[(x == 0.5).all(axis=1)] = position
+        return space(squares, "CG", 1)
+
+    cubes = space(mesh_of("bent", (2, 2, 2)), "CG", 1)
+    for coarse, fine, message in [
+        (plain, mesh, "`fine` is a MeshGeometry"),
+        (plain * plain, plain, "coarse space is mixed"),
+        (plain, space(mesh, "RT", 1), "cannot take the fine space"),
+        (plain, space(mesh, "CR", 1), "cannot take the fine space"),
+        (plain, space(mesh, "CG", 2, variant="integral"), "must be the point values"),
+        (plain, space(mesh, "CG", 1, variant="iso"), "must be the point values"),
+        (plain, firedrake.VectorFunctionSpace(mesh, "CG", 1), r"scalars, and the fine one's are of shape \(2,\)"),
+        (plain, space(firedrake.ExtrudedMesh(mesh, 2), "CG", 1), "not be extruded"),
+        (plain, space(curved, "CG", 1), "straight edges"),
+        (plain, cubes, "fine mesh is 3D"),
+        (plain, with_centre_at(0.2), "convex cells, and 1 are not"),
+        (plain, with_centre_at(0.2501), "far from parallelograms"),
+        (cubes, cubes, "flat faces, and 8 have a bent one"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            Supermesh(coarse, fine)
+
+
+def test_the_size_of_the_batches_changes_nothing(comm, monkeypatch):
+    grids = [MeshGrid(warped_space(counts, 2, 0.2)) for counts in ((3, 4), (7, 5))]
+    coarse = ElementBand.whole(grids[0])
+    fine = ElementBand.whole(grids[1])
+    rough = np.random.default_rng(0).normal(size=coarse.owned)
+
+    def prolonged():
+        rows = GridLink(*grids, nested=False).prolongation.rows_at(fine.nodes)
+        return node_matrix.BandMatrix(rows, fine, coarse).times(rough)
+
+    at_once = prolonged()
+    for module in (sparse_rows, node_matrix):
+        monkeypatch.setattr(module, "ENTRIES_AT_ONCE", 50)
+    monkeypatch.setattr(clipping, "_BATCH", 7)
+    assert prolonged() == pytest.approx(at_once, abs=1e-13)
 
 
 def test_periodic_meshes_from_firedrake():
