@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..grids.cells import Cells
 from ..grids.element import Lagrange, quadrature
 from ..grids.search import bring, overlaps_in_batches
-from ..runtime.exchange import run_starts
+from ..runtime.exchange import distinct, run_starts
 from ..runtime.machine import vector_bytes
 from ..runtime.native import Library, table
 from .interpolation import locate
@@ -145,8 +145,9 @@ def _libraries() -> list[str]:
 
 def _renumbered(unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct global numbers in rising order, and each unknown's place among them."""
-    numbers = np.unique(unknowns)
-    return numbers, np.searchsorted(numbers, unknowns).astype(np.int32, order="C")
+    numbers, places = distinct(unknowns)
+    order = np.argsort(numbers)
+    return numbers[order], np.argsort(order).astype(np.int32)[places]
 
 
 def _incidence(unknowns: np.ndarray, count: int) -> scipy.sparse.csr_array:

@@ -68,15 +68,12 @@ def locate(
             some = nearby.holding(nearby.vertices[near], nearby.unknowns[near])
             reference = some.reference_points(cell, points[missing[query]])
             excess = cells.geometry.excess(reference)
-            if margin == _INSIDE and not with_vertices:
-                best = np.flatnonzero(excess <= _INSIDE)
-            else:
-                best = np.lexsort((_nudged_excess(some, cell, points[missing[query]]), query))
-            best = best[np.diff(query[best], prepend=-1) > 0]  # the first cell of each point
             is_last_resort = margin == reach and reach > _INSIDE
             # The excess is in reference coordinates, where a distance can be several times that in cell sizes.
-            most_excess = 3 * reach if is_last_resort else margin
-            best = best[excess[best] <= most_excess]
+            best = np.flatnonzero(excess <= (3 * reach if is_last_resort else margin))
+            if margin != _INSIDE or with_vertices:
+                best = best[np.lexsort((_nudged_excess(some, cell[best], points[missing[query[best]]]), query[best]))]
+            best = best[np.diff(query[best], prepend=-1) > 0]  # the first cell of each point
             settled[query[best]] = True
             rows = missing[query[best]]
             found.unknowns[rows] = some.unknowns[cell[best]]
@@ -94,7 +91,8 @@ def locate(
 
 def _nudged_excess(cells: Cells, cell: np.ndarray, points: np.ndarray) -> np.ndarray:
     """How far each point lies outside its cell, in reference coordinates, once `_NUDGE` has moved it."""
-    sizes = np.ptp(cells.vertices[cell], axis=1).max(axis=1, keepdims=True, initial=0)
+    boxes = cells.boxes()
+    sizes = (boxes[:, 1] - boxes[:, 0]).max(axis=1, keepdims=True)[cell]
     return cells.geometry.excess(cells.reference_points(cell, points + sizes * _NUDGE[: points.shape[1]]))
 
 

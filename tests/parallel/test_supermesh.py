@@ -16,7 +16,7 @@ from bigrid_hpc.transfer import clipping, node_matrix, sparse_rows
 from bigrid_hpc.transfer.link import GridLink
 from bigrid_hpc.transfer.projection import Nested, NonNested, transfer_between
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore:.*creating DQ element")]
 
 
 def warped_space(counts, degree, warp=0.0, comm=MPI.COMM_WORLD):
@@ -224,13 +224,13 @@ def test_spaces_that_it_cannot_take_are_refused_with_the_cause():
     quadratic = firedrake.Function(firedrake.VectorFunctionSpace(mesh, "CG", 2))
     curved = firedrake.Mesh(quadratic.interpolate(firedrake.SpatialCoordinate(mesh)))
 
-    def with_centre_at(position):
-        squares = mesh_of("boxes", (2, 2))
-        x = squares.coordinates.dat.data_with_halos
+    def with_centre_at(*position):
+        boxes = mesh_of("boxes", (2,) * len(position))
+        x = boxes.coordinates.dat.data_with_halos
         x[(x == 0.5).all(axis=1)] = position
-        return space(squares, "CG", 1)
+        return space(boxes, "CG", 1)
 
-    cubes = space(mesh_of("bent", (2, 2, 2)), "CG", 1)
+    cubes = with_centre_at(0.52, 0.53, 0.54)
     for coarse, fine, message in [
         (plain, mesh, "`fine` is a MeshGeometry"),
         (plain * plain, plain, "coarse space is mixed"),
@@ -242,8 +242,8 @@ def test_spaces_that_it_cannot_take_are_refused_with_the_cause():
         (plain, space(firedrake.ExtrudedMesh(mesh, 2), "CG", 1), "not be extruded"),
         (plain, space(curved, "CG", 1), "straight edges"),
         (plain, cubes, "fine mesh is 3D"),
-        (plain, with_centre_at(0.2), "convex cells, and 1 are not"),
-        (plain, with_centre_at(0.2501), "far from parallelograms"),
+        (plain, with_centre_at(0.2, 0.2), "convex cells, and 1 are not"),
+        (plain, with_centre_at(0.2501, 0.2501), "far from parallelograms"),
         (cubes, cubes, "flat faces, and 8 have a bent one"),
     ]:
         with pytest.raises(InputError, match=message):
