@@ -74,7 +74,7 @@ def _renumber_columns(rows: scipy.sparse.csr_array, target: Band, source: Band) 
     """Returns the keys in the source that the rows refer to, and makes each column its key's place among them."""
     lengths = np.diff(rows.indptr)
     fields = target.unknown_fields
-    found = []
+    found: list[np.ndarray] = []
     for some, entries in batches(rows):
         keys = rows.indices[entries]
         if source.field_count > 1:
