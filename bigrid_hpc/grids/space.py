@@ -9,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ..runtime.events import event
 from ..runtime.exchange import run_starts
 from .cells import Cells, Shape
 from .element import Lagrange
@@ -100,15 +101,17 @@ class Space(Unknowns):
     def fill(self, local: np.ndarray) -> np.ndarray:
         if self.comm.size > 1:
             exchange = _MPI_TYPES[local.dtype.char], local[: self.owned], local[self.owned :], MPI.REPLACE
-            self._forest.bcastBegin(*exchange)
-            self._forest.bcastEnd(*exchange)
+            with event("GhostExchange"):
+                self._forest.bcastBegin(*exchange)
+                self._forest.bcastEnd(*exchange)
         return local
 
     def collect(self, local: np.ndarray, how: MPI.Op = MPI.SUM) -> np.ndarray:
         if self.comm.size > 1:
             exchange = _MPI_TYPES[local.dtype.char], local[self.owned :], local[: self.owned], how
-            self._forest.reduceBegin(*exchange)
-            self._forest.reduceEnd(*exchange)
+            with event("GhostExchange"):
+                self._forest.reduceBegin(*exchange)
+                self._forest.reduceEnd(*exchange)
         return local[: self.owned]
 
     def with_ghosts(self, owned: np.ndarray) -> np.ndarray:

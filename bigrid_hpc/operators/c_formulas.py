@@ -1,6 +1,7 @@
 """Formulas as C expressions. Their parts without the unknown become arrays, which NumPy fills."""
 
 import math
+import re
 from collections.abc import Callable
 
 import sympy
@@ -47,6 +48,11 @@ def c_number(value: float) -> str:
     """A C literal in the loop's own precision."""
     text = repr(value) if math.isfinite(value) else {math.inf: "INFINITY", -math.inf: "-INFINITY"}.get(value, "NAN")
     return f"((REAL){text})"
+
+
+def operations(code: str) -> int:
+    """An estimate of the flops in a result of `as_c`: each sum, product, power and function counts as one."""
+    return len(re.findall(r" [+*] |\b[a-z]\w*\(", code))
 
 
 def _c_call(name: str) -> Callable[..., str]:

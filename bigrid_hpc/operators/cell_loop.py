@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from ..grids.cells import adjugates, determinants, jacobians
 from ..grids.space import Space, Unknowns
+from ..runtime.events import event
 from ..runtime.native import Library
 from .loop import Loop
 from .reference import LANES, LOOK_AHEAD, ReferenceCell
@@ -77,14 +78,17 @@ class CellLoop(Loop):
         if self.collocated:
             return owned
         values = np.empty(self._batches * len(self.reference.points) * LANES, owned.dtype)
-        self._libraries[owned.dtype].call("interpolate", self._layout, self.space.with_ghosts(owned), values)
+        local = self.space.with_ghosts(owned)
+        with event("CellToPoints", len(self.measures) * self.reference.sampling_flops):
+            self._libraries[owned.dtype].call("interpolate", self._layout, local, values)
         return values
 
     def tested(self, values: np.ndarray) -> np.ndarray:
         if self.collocated:
             return values
         result = np.zeros(self.space.local, values.dtype)
-        self._libraries[values.dtype].call("add_tested", self._layout, values, result)
+        with event("CellToNodes", len(self.measures) * self.reference.sampling_flops + self.space.cell_nodes.size):
+            self._libraries[values.dtype].call("add_tested", self._layout, values, result)
         return self.space.collect(result)
 
     def diagonal_of(self, slopes: np.ndarray) -> np.ndarray:
@@ -107,9 +111,11 @@ class CellLoop(Loop):
         arguments = self._layout, self._metrics[local.dtype], slopes, local, result, self._form
         apply = self._libraries[local.dtype].bound("apply", *arguments)
         form = self._form
+        flops = len(self.measures) * self.reference.product_flops(slopes is not None)
 
         def product() -> float:
-            apply()
+            with event("CellProduct", flops):
+                apply()
             return float(form[0])
 
         return product
@@ -169,7 +175,8 @@ class CellLoop(Loop):
         """The assembled vector whose part on each cell is that cell's `factors` times `table`."""
         result = np.zeros(self.space.local)
         table = np.ascontiguousarray(np.atleast_2d(table))
-        self._libraries[result.dtype].call("add_combination", self._layout, len(table), factors, table, result)
+        with event("CellDiagonal", (2 * len(table) + 1) * self.space.cell_nodes.size):
+            self._libraries[result.dtype].call("add_combination", self._layout, len(table), factors, table, result)
         return self.space.collect(result)
 
     def _geometry(self, vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -19,9 +19,10 @@ from ..formulas.wells import U
 from ..model.allen_cahn import PAIRS, AllenCahn
 from ..model.fields import SPACE, TIME, values_at
 from ..model.grains import GrainGrowth
+from ..runtime.events import event
 from ..runtime.exchange import distinct
 from ..runtime.native import Library, table
-from .c_formulas import Coefficients, c_number
+from .c_formulas import Coefficients, c_number, operations
 from .cell_loop import CellLoop
 from .loop import Loop
 from .pair_table import PairTable
@@ -74,7 +75,10 @@ class Kernel:
         #: How many of the coefficients describe the medium. The rest belong to the source.
         self.medium_count = len(coefficients.formulas)
         macros["SOURCE"] = f"({coefficients.as_c(terms.source / mobility)})"
+        #: Of each formula at one point, by its macro's name.
+        self.flops = {name.partition("(")[0]: operations(code) for name, code in macros.items()}
         points, weights = model.potential.secant_rule()
+        self.secant_count = len(points)
         lowest, highest = model.potential.smooth_range
         macros |= {"SECANT_COUNT": str(len(points)), "SECANT_POINTS": table(points), "SECANT_WEIGHTS": table(weights)}
         macros |= {
@@ -201,18 +205,24 @@ class PointwiseTerms:
     ) -> None:
         squares = self._squares_at(old, increment, factors.end)
         given = np.array(factors), self._weights, old, increment, lag, squares, self._pairs, constant
-        self._call("residual", *given, result, slopes)
+        flops = self.kernel.flops
+        samples = 1 if factors.start == factors.end else self.kernel.secant_count
+        of_a_sample = 12 + flops["FORCE"] + flops["CURVATURE"] + flops["MULTIPLIED"] + flops["SLOPE"]
+        with event("PointResidual", len(old) * (13 + flops["DRAG"] + flops["SOURCE"] + samples * of_a_sample)):
+            self._call("residual", *given, result, slopes)
 
     def couple(
         self, strength: float, old: np.ndarray, increment: np.ndarray, out: np.ndarray, slopes: np.ndarray
     ) -> None:
         """After `residual`: the Jacobian's term c cᵀ, in the single precision that is enough for it."""
         given = self._weights, old, increment, self._squares, self._pairs, strength, tuning.WEAKEST_COUPLING
-        self._library.call("coupling", len(old), *given, out, slopes)
+        with event("PointCoupling", 13 * len(old)):
+            self._library.call("coupling", len(old), *given, out, slopes)
 
     def multiplied(self, old: np.ndarray, increment: np.ndarray, along: float) -> np.ndarray:
         result = np.empty(len(old))
-        self._call("multiplied", self._weights, old, increment, float(along), result)
+        with event("PointResidual", len(old) * (3 + self.kernel.flops["MULTIPLIED"])):
+            self._call("multiplied", self._weights, old, increment, float(along), result)
         return result
 
     def step_sums(self, old: np.ndarray, increment: np.ndarray) -> np.ndarray:
@@ -220,9 +230,10 @@ class PointwiseTerms:
         integrals = np.zeros(4)
         squares = self._squares_at(old, increment, 1.0)
         old_squares = self._old_squares if self.sites else old
-        self._call(
-            "step_sums", self._weights, old, increment, old_squares, squares, self._old_pairs, self._pairs, integrals
-        )
+        given = self._weights, old, increment, old_squares, squares, self._old_pairs, self._pairs
+        flops = self.kernel.flops
+        with event("PointSums", len(old) * (13 + flops["DENSITY"] + flops["DRAG"] + 2 * flops["FORCE"])):
+            self._call("step_sums", *given, integrals)
         return integrals
 
     @property
@@ -240,9 +251,10 @@ class PointwiseTerms:
         if self.sites is None:
             return old
         given = self.sites.of_point, old, increment, along, self.sites.count
-        self._library.call("site_squares", len(old), *given, self._by_site, self._squares)
-        if self.kernel.pairs:
-            self._pair_terms(old, increment, float(along), self._pairs)
+        with event("PointCoupling", 4 * len(old)):
+            self._library.call("site_squares", len(old), *given, self._by_site, self._squares)
+            if self.kernel.pairs:
+                self._pair_terms(old, increment, float(along), self._pairs)
         return self._squares
 
     def _call(self, name: str, *arguments: object) -> None:

@@ -65,6 +65,37 @@ class ReferenceCell:
         return self._stiffness("qi,qj->qij")
 
     @functools.cached_property
+    def sampling_flops(self) -> int:
+        """Of one cell in cell_loop.c, from the nodes to the points or back."""
+        element = self.element
+        if element.simplex:
+            return 2 * self.basis.size
+        dimension = element.dimension
+        nodes = element.degree + 1
+        by_direction = (self._line_count**done * nodes ** (dimension + 1 - done) for done in range(1, dimension + 1))
+        return 0 if self.collocated else 2 * sum(by_direction)
+
+    def product_flops(self, has_slopes: bool) -> int:
+        """Of one cell in `apply` of cell_loop.c."""
+        dimension = self.element.dimension
+        points, nodes = self.basis.shape
+        is_diagonal = len(self.components) == dimension
+        metric = 2 * dimension * (1 if is_diagonal else dimension)
+        if self.element.simplex:
+            diffusion = 4 * dimension * nodes + metric
+        elif is_diagonal and len(self.metric_points) == 1:
+            diffusion = dimension * (2 * self._line_count + 1) + 1
+        else:
+            diffusion = 4 * dimension * self._line_count + metric
+        sampling = 2 * self.sampling_flops if has_slopes or not self.element.simplex else 0
+        return points * (diffusion + 5 * has_slopes) + sampling + 4 * nodes
+
+    @property
+    def _line_count(self) -> int:
+        """Of a cube's points along one direction."""
+        return round(len(self.points) ** (1 / self.element.dimension))
+
+    @functools.cached_property
     def line_radius(self) -> float:
         """For a cube of side 1, the largest eigenvalue of −∂² along one direction, by this quadrature."""
         return float(np.linalg.eigvals(self._line_tables()[1]).real.max())
@@ -72,7 +103,7 @@ class ReferenceCell:
     def _line_tables(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Along one direction of a cube, at its points: the slopes, the stiffness over the weights, and the basis."""
         element = self.element
-        count = round(len(self.points) ** (1 / self.element.dimension))
+        count = self._line_count
         points = self.points[:count, -1:]
         weights = self.weights.reshape(-1, count).sum(axis=0)
         slopes = Lagrange(False, points).gradients(points)[..., 0]

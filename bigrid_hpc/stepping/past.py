@@ -9,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..model.potential import Potential
+from ..runtime.events import event
 from ..runtime.native import Library, aligned_zeros
 
 MAX_ORDER = 4
@@ -34,7 +35,8 @@ class PastSteps:
         peaks = np.empty(3)
         alignment = np.empty(1)
         last = self.increments[0] if self.increments else increment
-        self._library.call("add_increment", len(u), u, increment, last, v, peaks, alignment)
+        with event("PastIncrements", 3 * len(u)):
+            self._library.call("add_increment", len(u), u, increment, last, v, peaks, alignment)
         return peaks, float(alignment[0])
 
     def forget(self) -> None:
@@ -60,7 +62,8 @@ class PastSteps:
         # The formula's polynomial is that of degree order − 1 through the old levels, bent to pass through v.
         values, slopes = self._extrapolation(dt, order - 1)
         weights = np.array([self._extrapolation(dt, degree)[0], values - length * slopes])
-        self._library.call("combine", len(guess), self._addresses(guess), weights, guess, lag)
+        with event("PastIncrements", 4 * MAX_ORDER * len(guess)):
+            self._library.call("combine", len(guess), self._addresses(guess), weights, guess, lag)
         return length
 
     def misses(
@@ -80,7 +83,8 @@ class PastSteps:
         peaks = np.zeros(3)
         scale = 1 / potential.amplitude
         given = self._addresses(increment), weights, increment, field, mass, float(potential.middle), float(scale)
-        self._library.call("misses", len(increment), *given, sums, peaks)
+        with event("PastIncrements", (6 * MAX_ORDER + 12) * len(increment)):
+            self._library.call("misses", len(increment), *given, sums, peaks)
         self._comm.Allreduce(MPI.IN_PLACE, sums)
         self._comm.Allreduce(MPI.IN_PLACE, peaks, op=MPI.MAX)
         means = np.minimum(sums[:3], peaks * sums[3]) / sums[3] if sums[3] else peaks

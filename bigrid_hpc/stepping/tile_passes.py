@@ -9,6 +9,7 @@ from mpi4py import MPI
 from ..grids.lattice import LINE_RADIUS
 from ..operators.band import Band
 from ..operators.pointwise import CoefficientValues
+from ..runtime.events import event
 from ..runtime.native import Library, aligned_empty
 from ..tiles.band import TileBand
 from ..tiles.loop import DIFFERENCE_SCALE, TileLoop, compiled
@@ -80,6 +81,10 @@ class _Setting:
             np.array([*constants, *(stiffnesses / DIFFERENCE_SCALE)], real),
         )
         self.addresses = np.array([part.ctypes.data for part in self._parts], np.int64)
+        flops = state.kernel.flops
+        of_rate = loop.laplacian_flops + 2 + flops["FORCE"] + flops["SOURCE"] + flops["DRAG"]
+        self.stage_flops = band.owned * (of_rate + 10)
+        self.sums_flops = band.owned * (of_rate + 31 + flops["DENSITY"] + flops["CURVATURE"])
 
 
 class TilePasses(Passes):
@@ -126,7 +131,8 @@ class TilePasses(Passes):
         band = setting.band
         coefficients = setting.coefficients
         rate, last, out = (self._vector(role) for role in (_RATE, _ODD, _EVEN))
-        setting.library.call("first_stage", len(band.keys), u, rate, float(weights[0, 3]), last)
+        with event("TileStage", 2 * band.owned):
+            setting.library.call("first_stage", len(band.keys), u, rate, float(weights[0, 3]), last)
         # Python's cost in a stage must stay far below a small band's, so arrays pass as their addresses.
         stage = setting.library.bound("stage", setting.addresses, u, rate)
         last_at, older_at, out_at, row_at = (array.ctypes.data for array in (last, u, out, weights))
@@ -138,7 +144,8 @@ class TilePasses(Passes):
                 coefficients.move_to(time)
             band.halo.exchange(last, setting.halo)
             row_at += row_size
-            stage(row_at, last_at, older_at, out_at)
+            with event("TileStage", setting.stage_flops):
+                stage(row_at, last_at, older_at, out_at)
             # The next stage overwrites the older of its two inputs.
             last, out = out, last
             last_at, out_at = out_at, last_at
@@ -163,7 +170,8 @@ class TilePasses(Passes):
         setting.band.halo.exchange(setting.band.tiles(v), setting.halo)
         totals = np.empty(8)
         peaks = np.empty(6)
-        setting.library.call("step_sums", setting.addresses, state.u, old_rate, v, rate, length, totals, peaks)
+        with event("TileSums", setting.sums_flops):
+            setting.library.call("step_sums", setting.addresses, state.u, old_rate, v, rate, length, totals, peaks)
         state.band.comm.Allreduce(MPI.IN_PLACE, totals)
         state.band.comm.Allreduce(MPI.IN_PLACE, peaks, op=MPI.MAX)
         sums = [total * setting.node_volume for total in totals.tolist()]

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from ..grids.lattice import DIFFERENCES, SIDE
 from ..operators.loop import Loop
+from ..runtime.events import event
 from ..runtime.machine import vector_bytes
 from ..runtime.native import Library, aligned_zeros
 
@@ -53,6 +54,8 @@ class TileLoop(Loop):
         self.layout = np.array([*counts, *(table.ctypes.data for table in tables)], np.int64)
         self._halos: dict[tuple[np.dtype, bool], np.ndarray] = {}
         self._forms = np.zeros(2)
+        #: Of `laplacian` in tiles.h, at one node: in each direction, three for a pair of neighbours and two to scale.
+        self.laplacian_flops = band.dimension * (3 * SIDE + 2)
 
     def halo_for(self, real: np.dtype, is_field: bool) -> np.ndarray:
         """The buffer for the halo, as (tile, node). Its last tiles hold the wells, or zeros for an increment."""
@@ -130,10 +133,12 @@ class TileLoop(Loop):
         forms = self._forms
         arguments = self.layout, self._scales(owned.dtype), owned, halo, result, forms
         apply = tile_library(band.dimension, owned.dtype).bound("apply", *arguments)
+        flops = band.owned * (self.laplacian_flops + 3)
 
         def product() -> float:
             band.halo.exchange(band.tiles(owned), halo)
-            apply()
+            with event("TileProduct", flops):
+                apply()
             return float(forms[0])
 
         return product
