@@ -7,14 +7,13 @@ import time
 from typing import TYPE_CHECKING, TextIO
 
 from ..errors import InputError
-from ..runtime.launcher import launch_of_several, variables_fatal_to_mpi
+from ..runtime.launcher import has_rank, is_first, launch_of_several, may_have_peers, variables_fatal_to_mpi
 from ..runtime.log import write_line
 from ..runtime.stack import require
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
 #: A process on its own needs neither Open MPI's daemon nor its search for networks, which are slow to start.
 _ALONE = {"OMPI_MCA_ess_singleton_isolated": "1", "OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self"}
 _PATIENCE = 4.0  # seconds for the other ranks to meet the same failure
@@ -22,19 +21,14 @@ _PATIENCE = 4.0  # seconds for the other ranks to meet the same failure
 
 def is_launched() -> bool:
     """Whether mpirun or srun started this process."""
-    return _has_rank() or launch_of_several() is not None
-
-
-def _has_rank() -> bool:
-    """Whether a launcher has left MPI the means to find other ranks."""
-    return any(name in os.environ for name in _RANK_VARIABLES)
+    return has_rank() or launch_of_several() is not None
 
 
 def is_root() -> bool:
     """Known without starting MPI."""
     if _private.cache_info().currsize:
         return _private().rank == 0
-    return all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
+    return is_first()
 
 
 def say(text: str = "", stream: TextIO | None = None) -> None:
@@ -45,7 +39,7 @@ def say(text: str = "", stream: TextIO | None = None) -> None:
 @functools.cache
 def _private() -> "MPI.Comm":
     hidden = {name: os.environ.pop(name) for name in variables_fatal_to_mpi()}
-    alone = {} if _has_rank() else {name: value for name, value in _ALONE.items() if name not in os.environ}
+    alone = {} if may_have_peers() else {name: value for name, value in _ALONE.items() if name not in os.environ}
     os.environ.update(alone)
     try:
         return require("mpi4py.MPI").COMM_WORLD.Dup()
@@ -71,7 +65,7 @@ def join() -> None:
 def fail(message: str, code: int) -> int:
     """Print one message. Ranks that did not fail may be waiting in a collective, and must be aborted."""
     try:
-        comm = _private() if _has_rank() or _private.cache_info().currsize else None
+        comm = _private() if is_launched() or _private.cache_info().currsize else None
     except ImportError:
         comm = None
     if comm is None or comm.size == 1:

@@ -7,6 +7,8 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
+#: Those of Open MPI, of PMIx, and of PMI over a descriptor or a port.
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK", "PMI_ID")
 _SRUN_CURE = (
     "Use srun --mpi=pmix, or export SLURM_MPI_TYPE=pmix before sbatch; `srun --mpi=list` shows the choices, and MPICH "
     "takes pmi2. If none fits, start it with mpirun in the job."
@@ -32,6 +34,22 @@ def launch_of_several() -> Launch | None:
     """None if this process is meant to be alone."""
     launch = _innermost_launch()
     return launch if launch.size > 1 and os.environ.get("BIGRID_SEPARATE_RUNS") != "1" else None
+
+
+def has_rank() -> bool:
+    """Whether a launcher has named this process's rank to MPI."""
+    return any(name in os.environ for name in _RANK_VARIABLES)
+
+
+def may_have_peers() -> bool:
+    """Whether MPI may find other ranks. Under SLURM's PMI-1, only the size of the step tells."""
+    return has_rank() or _innermost_launch().size > 1
+
+
+def is_first() -> bool:
+    """Whether no launcher has given this process a rank above 0."""
+    launch = launch_of_several()
+    return not (launch and launch.rank) and all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
 
 
 def variables_fatal_to_mpi() -> list[str]:

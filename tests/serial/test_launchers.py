@@ -1,10 +1,12 @@
 """Which environments mean that several ranks were asked for. test_slurm.py has the real srun."""
 
 import os
+import types
 
 import pytest
 from commands import SMALL, bigrid
 
+from bigrid_hpc.cli import world
 from bigrid_hpc.runtime.launcher import launch_of_several
 
 STEP = "SLURM_NTASKS=4 SLURM_STEP_NUM_TASKS=4 SLURM_PROCID=3"
@@ -30,6 +32,25 @@ def test_what_was_launched(variables, expected, monkeypatch):
     words = variables.replace("SELF", str(os.getpid())).split()
     monkeypatch.setattr(os, "environ", dict(word.split("=") for word in words))
     assert launch_of_several() == expected
+
+
+@pytest.mark.parametrize(
+    ("variables", "speaks", "is_cut_off"),
+    [
+        pytest.param(STEP, False, False, id="srun with PMI-1"),
+        pytest.param(f"{STEP} SLURM_PROCID=0", True, False, id="its first rank"),
+        pytest.param(f"{STEP} BIGRID_SEPARATE_RUNS=1", True, False, id="MPI may join separate runs too"),
+        pytest.param("PMI_PORT=node:1 PMI_ID=2", False, False, id="PMI-1 over a port"),
+        pytest.param("SLURM_NTASKS=4 SLURM_PROCID=0", True, True, id="batch script"),
+    ],
+)
+def test_only_a_lone_process_is_cut_off_from_the_network(variables, speaks, is_cut_off, monkeypatch):
+    """MPI is a mock, whose communicator is the environment in which it started."""
+    mpi = types.SimpleNamespace(COMM_WORLD=types.SimpleNamespace(Dup=lambda: dict(os.environ)))
+    monkeypatch.setattr(os, "environ", dict(word.split("=") for word in variables.split()))
+    monkeypatch.setattr(world, "require", lambda name: mpi)
+    assert world.is_root() == speaks
+    assert ("OMPI_MCA_btl" in world._private.__wrapped__()) == is_cut_off
 
 
 def test_the_mpirun_of_another_mpi_is_named_before_anything_is_written(tmp_path):
