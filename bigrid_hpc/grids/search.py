@@ -56,21 +56,26 @@ def bring(cells: Cells, queries: np.ndarray, margin: float, comm: "MPI.Comm") ->
     """Every rank's cells whose boxes, widened by `margin`, may touch this rank's queries."""
     if comm.size == 1:
         return cells
-    outlines = comm.allgather(_outline(queries))
-    wanted_by = np.repeat(np.arange(comm.size), [len(outline) for outline in outlines])
-    cell, outline = overlaps(cells.boxes(margin), np.concatenate(outlines))
+    from ..runtime.exchange import Delivery
+
+    boxes = cells.boxes(margin)
+    # A rank's outline goes only to the ranks whose cells, taken as one box, touch it.
+    own_extent = np.array([boxes[:, 0].min(axis=0, initial=np.inf), boxes[:, 1].max(axis=0, initial=-np.inf)])
+    extents = np.empty((comm.size, *own_extent.shape))
+    comm.Allgather(own_extent, extents)
+    own = _outline(queries)
+    asked, part = np.nonzero(((own[:, 0] <= extents[:, 1:]) & (extents[:, :1] <= own[:, 1])).all(axis=2))
+    question = Delivery(asked, comm)
+    wanted_by = np.repeat(np.arange(comm.size), question.received)
+    cell, outline = overlaps(boxes, question.send(own[part].astype(float)))
     rank, cell = np.divmod(np.unique(wanted_by[outline] * len(cells) + cell), max(len(cells), 1))
-    sent = np.bincount(rank, minlength=comm.size)
-    received = np.empty_like(sent)
-    comm.Alltoall(sent, received)
+    answer = Delivery(rank, comm)
+    return cells.holding(answer.send(cells.vertices[cell]), answer.send(cells.unknowns[cell]))
 
-    def exchange(rows: np.ndarray) -> np.ndarray:
-        arrived = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
-        width = int(np.prod(rows.shape[1:]))
-        comm.Alltoallv([np.ascontiguousarray(rows[cell]), sent * width], [arrived, received * width])
-        return arrived
 
-    return cells.holding(exchange(cells.vertices), exchange(cells.unknowns))
+def with_addresses(cells: Cells, comm: "MPI.Comm") -> Cells:
+    """The cells, each with its rank and its place there for unknowns. Unlike global numbers, these fit 32 bits."""
+    return cells.holding(cells.vertices, np.column_stack([np.full(len(cells), comm.rank), np.arange(len(cells))]))
 
 
 def _containing(points: np.ndarray, boxes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -2,28 +2,42 @@
 
 import functools
 import math
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
 
 from .native import Library
+from .parallel import private
 
 #: 2¹⁶ over the golden ratio. Fibonacci hashing spreads regularly spaced keys evenly over the ranks.
 _HASH_FACTOR = 40503
+#: In bytes. MPI counts in 32 bits, so a longer message goes in parts.
+_LONGEST_MESSAGE = 1 << 30
+#: For each rank that has a part in an exchange: that rank, its first row, and one past its last.
+Runs = list[tuple[int, int, int]]
 
 
 class Delivery:
-    """Takes each row to its rank, where rows arrive in the order of their senders."""
+    """Takes each row to its rank, where rows arrive in the order of their senders.
+
+    Building it takes one all-to-all of a count for each rank. After that, messages pass only between ranks that have
+    rows for each other. All is collective.
+    """
 
     def __init__(self, ranks: np.ndarray, comm: MPI.Comm) -> None:
         self._comm = comm
         if comm.size > 1:
+            self._comm = private(comm)
             self._order = np.argsort(ranks.astype(np.min_scalar_type(comm.size)), kind="stable")
             #: How many rows go to each rank, and come from each.
             self.sent = np.bincount(ranks, minlength=comm.size)
             self.received = np.empty_like(self.sent)
             comm.Alltoall(self.sent, self.received)
+            self._outgoing = _runs(self.sent, comm.rank)
+            self._incoming = _runs(self.received, comm.rank)
+            self._arriving = int(self.received.sum())
 
     @classmethod
     def by_range(cls, numbers: np.ndarray, starts: np.ndarray, comm: MPI.Comm) -> "Delivery":
@@ -40,30 +54,51 @@ class Delivery:
     def send(self, rows: np.ndarray) -> np.ndarray:
         if self._comm.size == 1:
             return rows
-        return self._swap(rows.take(self._order, axis=0), self.sent, self.received)
+        arrived = np.empty((self._arriving, *rows.shape[1:]), rows.dtype)
+        self._swap(rows.take(self._order, axis=0), self._outgoing, arrived, self._incoming)
+        return arrived
 
     def send_in_order(self, rows: np.ndarray, arrived: np.ndarray) -> None:
         """For rows whose ranks rise. It makes no copy of them."""
         if self._comm.size == 1:
             arrived[:] = rows
-            return
-        width = math.prod(rows.shape[1:])
-        self._comm.Alltoallv([rows, self.sent * width], [arrived, self.received * width])
+        else:
+            self._swap(rows, self._outgoing, arrived, self._incoming)
 
     def reply(self, rows: np.ndarray) -> np.ndarray:
         """An answer for each row that arrived, back in the order of the questions."""
         if self._comm.size == 1:
             return rows
-        arrived = self._swap(np.ascontiguousarray(rows), self.received, self.sent)
+        arrived = np.empty((len(self._order), *rows.shape[1:]), rows.dtype)
+        self._swap(rows, self._incoming, arrived, self._outgoing)
         answers = np.empty_like(arrived)
         answers[self._order] = arrived
         return answers
 
-    def _swap(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
-        arrived = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
-        width = math.prod(rows.shape[1:])
-        self._comm.Alltoallv([rows, sent * width], [arrived, received * width])
-        return arrived
+    def _swap(self, rows: np.ndarray, outgoing: Runs, arrived: np.ndarray, incoming: Runs) -> None:
+        comm = self._comm
+        assert rows.dtype == arrived.dtype and arrived.flags.c_contiguous
+        requests = [comm.Irecv(part, rank) for rank, part in _messages(arrived, incoming)]
+        requests += [comm.Isend(part, rank) for rank, part in _messages(np.ascontiguousarray(rows), outgoing)]
+        MPI.Request.Waitall(requests)
+
+
+def _runs(counts: np.ndarray, own_rank: int) -> Runs:
+    """From the count of rows for each rank. They begin with our own, so that not all ranks turn to rank 0 first."""
+    ranks = np.flatnonzero(counts)
+    ends = np.cumsum(counts[ranks])
+    runs = list(zip(ranks.tolist(), (ends - counts[ranks]).tolist(), ends.tolist(), strict=True))
+    lower = int(ranks.searchsorted(own_rank))
+    return runs[lower:] + runs[:lower]
+
+
+def _messages(rows: np.ndarray, runs: Runs) -> Iterator[tuple[int, np.ndarray]]:
+    """Yields each run's rank with its bytes, which are a view of the contiguous `rows`."""
+    data = rows.reshape(-1).view(np.uint8)
+    width = rows.itemsize * math.prod(rows.shape[1:])
+    for rank, first, end in runs:
+        for start in range(first * width, end * width, _LONGEST_MESSAGE):
+            yield rank, data[start : min(start + _LONGEST_MESSAGE, end * width)]
 
 
 class Fetch:

@@ -1,14 +1,17 @@
-"""Work that may fail on some ranks only, made to fail on all of them alike."""
+"""Work that the ranks share. What fails on some ranks only is made to fail on all of them alike."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import TypeVar, cast
 
+import numpy as np
 from mpi4py import MPI
 
 from ..errors import BigridError
 
 Result = TypeVar("Result")
+Part = TypeVar("Part")
 
 
 @contextlib.contextmanager
@@ -33,6 +36,41 @@ def on_root(comm: MPI.Comm, work: Callable[[], Result]) -> Result:
     return comm.bcast(result)
 
 
+def in_turn(comm: MPI.Comm, part: Part, work: Callable[[Iterator[Part]], None]) -> None:
+    """As `on_root`, for work that goes through all ranks' parts in their order. Rank 0 holds one at a time."""
+    channel = private(comm)
+    if comm.rank:
+        channel.ssend(part, 0)  # synchronous, or the parts would pile up at rank 0
+
+    def through_all() -> None:
+        parts = (channel.recv(source=rank) if rank else part for rank in range(comm.size))
+        try:
+            work(parts)
+        finally:
+            for _ in parts:  # after a failure, the other ranks still wait to send
+                pass
+
+    on_root(comm, through_all)
+
+
+def private(comm: MPI.Comm) -> MPI.Comm:
+    """Collective at first. A copy on which our messages cannot meet a caller's own. It is freed with the original."""
+    if (copy := comm.Get_attr(_private_key())) is None:
+        copy = comm.Dup()
+        comm.Set_attr(_private_key(), copy)
+    return cast(MPI.Comm, copy)
+
+
+@functools.cache
+def _private_key() -> int:
+    return MPI.Comm.Create_keyval(delete_fn=lambda comm, key, copy: copy.Free())
+
+
 def share(count: int, comm: MPI.Comm) -> slice:
     """This rank's part of range(count)."""
     return slice(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+
+
+def share_starts(count: int, comm: MPI.Comm) -> np.ndarray:
+    """Where each rank's `share` begins, and then the count."""
+    return count * np.arange(comm.size + 1) // comm.size

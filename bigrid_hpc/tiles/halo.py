@@ -46,10 +46,10 @@ class Halo:
         all_positions = positions
         all_fields = fields
         all_starts = self.starts
-        self._neighbours: list[tuple[int, slice, slice]] = []
+        self._delivery: Delivery | None = None
         self._sent = np.empty(0, np.int64)
         if grid.comm.size > 1:
-            delivery = self._plan_exchange(library, positions, cuts)
+            self._delivery = delivery = self._plan_exchange(library, positions, cuts)
             all_positions = np.concatenate([positions, delivery.send(positions[self._sent])])
             all_fields = np.concatenate([fields, delivery.send(fields[self._sent])])
             all_starts = runs_of(all_positions)
@@ -78,8 +78,8 @@ class Halo:
 
     def exchange(self, own: np.ndarray, halo: np.ndarray) -> None:
         """Fill the halo with the neighbouring ranks' tiles. Both arrays have a row for each tile."""
-        if self._neighbours:
-            self._swap(own.take(self._sent, axis=0), halo)
+        if self._delivery:
+            self._delivery.send_in_order(own.take(self._sent, axis=0), halo)
 
     def lines(self, tiles: np.ndarray | ByPiece, axis: int, wells: np.ndarray) -> ByPiece:
         """Collective. A function from some pieces to their tiles, each joined to its two neighbours along an axis.
@@ -92,7 +92,8 @@ class Halo:
         outgoing = tiles_of(self._sent)
         own = np.arange(count, dtype=np.int32)
         halo = np.empty((self.first_well + len(wells), *outgoing.shape[1:]), outgoing.dtype)
-        self._swap(outgoing, halo)
+        if self._delivery:
+            self._delivery.send_in_order(outgoing, halo)
         walls = np.flatnonzero(self.wall_faces % faces // 2 == axis)
         halo[self.ghost_count + walls] = np.flip(tiles_of(self.wall_faces[walls] // faces), axis + 1)
         halo[self.first_well :] = np.expand_dims(wells, tuple(range(1, halo.ndim)))
@@ -107,11 +108,6 @@ class Halo:
             return np.moveaxis(np.concatenate(found.take(places, axis=0), axis=axis + 1), axis + 1, -1)
 
         return of
-
-    def _swap(self, outgoing: np.ndarray, halo: np.ndarray) -> None:
-        requests = [self._comm.Irecv(halo[received], rank) for rank, _, received in self._neighbours]
-        requests += [self._comm.Isend(outgoing[sent], rank) for rank, sent, _ in self._neighbours]
-        MPI.Request.Waitall(requests)
 
     def _plan_exchange(self, library: Library, positions: np.ndarray, cuts: np.ndarray) -> Delivery:
         """Collective. Sets which tiles go to which ranks, and returns the delivery for them.
@@ -128,13 +124,7 @@ class Halo:
         ranks, cells = np.divmod(np.unique(owners * len(self.starts) + pairs[:count, 0]), len(self.starts))
         counts = self.starts[cells + 1] - self.starts[cells]
         self._sent = spanned(self.starts[cells], counts)
-        delivery = Delivery(np.repeat(ranks, counts), comm)
-        sent, received = (np.append(0, np.cumsum(sizes)) for sizes in (delivery.sent, delivery.received))
-        self._neighbours = [
-            (rank, slice(*sent[rank : rank + 2]), slice(*received[rank : rank + 2]))
-            for rank in np.flatnonzero(delivery.sent + delivery.received).tolist()
-        ]
-        return delivery
+        return Delivery(np.repeat(ranks, counts), comm)
 
 
 @functools.lru_cache(maxsize=1)
