@@ -10,6 +10,7 @@ from mpi4py import MPI
 from numpy.typing import DTypeLike
 
 from ..runtime.exchange import Delivery
+from ..runtime.parallel import share_starts
 
 #: A brick's longest side in pixels, by dimension. It is large enough that Python's overhead per brick is small.
 _LONGEST_SIDE = {2: 128, 3: 32}
@@ -26,7 +27,7 @@ class Layout:
         self.counts = -(-self.shape // _LONGEST_SIDE[len(shape)])
         self.sides = -(-self.shape // self.counts)
         self.count = int(self.counts.prod())
-        self.starts = self.count * np.arange(comm.size + 1) // comm.size
+        self.starts = share_starts(self.count, comm)
         #: The numbers of this rank's bricks.
         self.own = np.arange(self.starts[comm.rank], self.starts[comm.rank + 1])
 
@@ -98,12 +99,11 @@ class Bricks:
     def near(self, numbers: np.ndarray, margins: np.ndarray | int, wraps: np.ndarray | bool) -> "Excerpt":
         """Collective. The pixels within `margins` of these bricks. `wraps` says which directions are periodic."""
         layout = self.layout
-        shape = self.own.shape[1:]
         wraps = np.broadcast_to(wraps, len(layout.shape))
         wanted = np.setdiff1d(layout.around(numbers, np.broadcast_to(margins, len(wraps)), wraps), layout.own)
         delivery = Delivery.by_range(wanted, layout.starts, layout.comm)
         asked = self.own[delivery.send(wanted) - layout.starts[layout.comm.rank]]
-        borrowed = delivery.reply(asked.view(np.uint8)).view(self.own.dtype).reshape(-1, *shape)
+        borrowed = delivery.reply(asked)
         held = zip([*layout.own.tolist(), *wanted.tolist()], [*self.own, *borrowed], strict=True)
         return Excerpt(layout, wraps, dict(held), self.own.dtype)
 

@@ -17,6 +17,7 @@ from ..operators.band import Band
 from ..runtime.parallel import together
 from ..solvers.data import check_finite
 from ..stepping.state import State
+from .lumps import Lump
 
 if TYPE_CHECKING:
     from ..grids.meshed import MeshGrid
@@ -76,12 +77,13 @@ class InitialField:
     def model_and_range(self, model: AllenCahn, grid: Grid) -> tuple[AllenCahn, tuple[float, float]]:
         basis = grid.geometry.values(grid.element.nodes)
         ranges = []
-        for cells in grid.chunks(in_step=True):
+        lump = Lump(grid)
+        for cells in grid.chunks(lump.cells, in_step=True):
             by_axis = grid.vertices(cells).transpose(2, 0, 1).reshape(-1, basis.shape[1]) @ basis.T
             points = grid.tidied(by_axis).reshape(grid.dimension, -1).T
             values = self._values(points, lambda cells=cells: grid.nodes(cells).ravel()).reshape(len(cells), len(basis))
             ranges.append((values.min(axis=1), values.max(axis=1)))
-        self._lows, self._highs = (np.concatenate(part) for part in zip(*ranges, strict=True))
+        self._lows, self._highs = (lump.returned(np.concatenate(part)) for part in zip(*ranges, strict=True))
         self._lows = self._lows - self._noise
         self._highs = self._highs + self._noise
         low = grid.comm.allreduce(float(self._lows.min(initial=np.inf)), op=MPI.MIN)

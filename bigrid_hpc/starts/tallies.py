@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..grids.grid import Grid
+from ..grids.search import with_addresses
 from ..transfer.interpolation import locate
 from .accounting import Sizes
 from .bricks import Bricks
@@ -46,7 +47,7 @@ def sizes_in_mesh(fields: Bricks, count: int, frame: Frame, grid: Grid) -> Sizes
 def _pixels_inside(fields: Bricks, count: int, frame: Frame, grid: Grid) -> np.ndarray:
     """Each field's count of pixels whose centres lie in the mesh."""
     layout = fields.layout
-    outline = grid.outline()
+    outline = with_addresses(grid.outline(), grid.comm)
     totals = np.zeros(count, np.int64)
     bricks = list(zip(layout.own, fields, strict=True))
     at_once = max(1, _PIXELS_AT_ONCE // layout.sides.prod())

@@ -8,6 +8,7 @@ from ..errors import InputError
 from ..grids.grid import Grid
 from ..runtime.exchange import distinct
 from ..runtime.native import Library
+from ..runtime.parallel import on_root
 from .shapes import REACH, Structure, cut_profile
 
 _PLACES_AT_ONCE = 1 << 16
@@ -28,7 +29,7 @@ class VoronoiGrains(Structure):
         sides = grid.bounds[1] - grid.bounds[0]
         centres = centres - grid.periods * np.floor((centres - low) / sides)
         self.centres = centres
-        _check_distinct(centres - low, sides)
+        on_root(grid.comm, lambda: _check_distinct(centres - low, sides))
         # About one centre to a bin. Those outside a wall go to the bins along it.
         counts = np.clip(np.rint(sides * (count / sides.prod()) ** (1 / dimension)), 1, count).astype(np.int64)
         indices = np.floor((centres - low) / sides * counts).astype(np.int64)
