@@ -6,6 +6,7 @@ from ..formulas.boundary_laws import middle_values, overlaps
 from ..model.grains import GrainGrowth
 from ..operators.cell_loop import CellLoop
 from ..runtime.exchange import Delivery, distinct, largest_by
+from ..runtime.parallel import share_starts
 from ..stepping.state import State
 from .leaders import cell_edges, leaders
 
@@ -53,15 +54,13 @@ def meeting_pairs(state: State, is_alive: np.ndarray, with_areas: bool) -> tuple
     return first[meets], second[meets], (integrals / (model.epsilon * overlaps(energies)))[meets]
 
 
-def boundary_table(state: State, is_alive: np.ndarray) -> dict[str, np.ndarray] | None:
-    """Collective. The columns of boundaries.csv, on rank 0."""
+def boundary_rows(state: State, is_alive: np.ndarray) -> dict[str, np.ndarray]:
+    """Collective. The columns of boundaries.csv, for the boundaries whose lower field is in this rank's `share`."""
     model = state.model
     comm = state.band.comm
     assert isinstance(model, GrainGrowth)
-    parts = comm.gather(meeting_pairs(state, is_alive, with_areas=True))
-    if comm.rank:
-        return None
-    first, second, areas = map(np.concatenate, zip(*parts, strict=True))
+    pairs = meeting_pairs(state, is_alive, with_areas=True)
+    first, second, areas = map(Delivery.by_range(pairs[0], share_starts(model.field_count, comm), comm).send, pairs)
     order = np.lexsort((second, first))
     first, second = first[order], second[order]
     found = model.boundaries(first, second)

@@ -6,8 +6,9 @@ import numpy as np
 from mpi4py import MPI
 
 from ..model.grains import PARTICLES, GrainGrowth
-from ..operators.active import field_peaks
 from ..operators.cell_loop import CellLoop
+from ..runtime.exchange import Delivery, Fetch, distinct
+from ..runtime.parallel import share, share_starts
 from ..stepping.state import State
 from .boundaries import meeting_pairs
 from .leaders import cell_edges, leaders
@@ -21,42 +22,61 @@ _TINY = 1e-30
 
 def living(state: State, with_frozen: bool = False) -> np.ndarray:
     """Collective. Whether each field is a grain that still exists. Frozen grains count only if asked for."""
-    is_alive = (field_peaks(state.band, state.activity) > _ALIVE) | (state.active.resting_volumes > 0)
+    is_alive = state.active.resting_volumes > 0
+    is_alive[state.band.fields[state.activity.highs > _ALIVE]] = True
+    bits = np.packbits(is_alive)  # this is asked in every step
+    state.band.comm.Allreduce(MPI.IN_PLACE, bits, op=MPI.BOR)
+    is_alive = np.unpackbits(bits, count=len(is_alive)).view(bool)
     excluded = [PARTICLES] if with_frozen else list(state.model.frozen_fields)
     is_alive[excluded] = False
     return is_alive
 
 
 def census(state: State, with_frozen: bool = False) -> dict[str, np.ndarray]:
-    """Collective. The columns of grains.csv. A grain's volume is ∫ η_i²/Σ η_j²."""
+    """Collective. The columns of grains.csv, whole on every rank."""
+    comm = state.band.comm
+    return {name: np.concatenate(comm.allgather(rows)) for name, rows in grain_rows(state, with_frozen).items()}
+
+
+def grain_rows(state: State, with_frozen: bool = False) -> dict[str, np.ndarray]:
+    """Collective. The columns of grains.csv, for this rank's `share` of the fields. A volume is ∫ η_i²/Σ η_j²."""
     model = state.model
     grid = state.band.grid
     assert isinstance(model, GrainGrowth)
-    count = model.field_count
+    mine = share(model.field_count, grid.comm)
     periods = np.where(grid.periods, grid.periods, np.inf)
 
-    parts = list(_weighted_points(state))
+    # A rank sums over the fields that are present on it, and each field's own rank adds those sums up.
+    fields, *by_chunk = zip(*_weighted_points(state), strict=True)
+    present, all_places = distinct(np.concatenate(fields))
+    parts = list(zip(np.split(all_places, np.cumsum(list(map(len, fields[:-1])), dtype=int)), *by_chunk, strict=True))
+    owners = Fetch(present, share_starts(model.field_count, grid.comm), grid.comm)
+    count = len(present)
+
+    def totals(rows: np.ndarray) -> np.ndarray:
+        return np.array([owners.sums(row, mine.stop - mine.start) for row in rows])
+
     sums = np.zeros((1 + 2 * grid.dimension, count))
-    for fields, weights, points in parts:
+    for places, weights, points in parts:
         angles = 2 * np.pi * points.T / periods[:, None]
-        sums += [np.bincount(fields, weights * factor, count) for factor in (1, *np.cos(angles), *np.sin(angles))]
-    grid.comm.Allreduce(MPI.IN_PLACE, sums)
+        sums += [np.bincount(places, weights * factor, count) for factor in (1, *np.cos(angles), *np.sin(angles))]
+    sums = totals(sums)
     # Around a periodic direction, positions are taken from the image nearest to the grain's circular mean.
     cosines = sums[1 : 1 + grid.dimension]
     sines = sums[1 + grid.dimension :]
-    anchors = np.arctan2(sines, cosines).T / (2 * np.pi) * grid.periods
+    anchors = np.column_stack([owners(along) for along in np.arctan2(sines, cosines)]) / (2 * np.pi) * grid.periods
     moments = np.zeros((grid.dimension, count))
-    for fields, weights, points in parts:
-        unwrapped = points - grid.periods * np.rint((points - anchors[fields]) / periods)
-        moments += [np.bincount(fields, weights * along, count) for along in unwrapped.T]
-    grid.comm.Allreduce(MPI.IN_PLACE, moments)
+    for places, weights, points in parts:
+        unwrapped = points - grid.periods * np.rint((points - anchors[places]) / periods)
+        moments += [np.bincount(places, weights * along, count) for along in unwrapped.T]
     is_alive = living(state, with_frozen)
-    centroids = (moments[:, is_alive] / sums[0, is_alive]).T
+    is_listed = is_alive[mine]
+    centroids = (totals(moments)[:, is_listed] / sums[0, is_listed]).T
     centroids -= grid.periods * np.floor((centroids - grid.bounds[0]) / periods)
     columns = {
-        "grain": model.numbers[is_alive],
-        "volume": sums[0, is_alive],
-        "neighbours": _neighbours(state, is_alive)[is_alive],
+        "grain": model.numbers[mine][is_listed],
+        "volume": sums[0, is_listed],
+        "neighbours": _neighbours(state, is_alive)[is_listed],
     }
     return columns | dict(zip("xyz", centroids.T, strict=False))
 
@@ -98,5 +118,9 @@ def _weighted_points(state: State) -> Iterator[tuple[np.ndarray, np.ndarray, np.
 
 
 def _neighbours(state: State, is_alive: np.ndarray) -> np.ndarray:
-    first, second, _ = meeting_pairs(state, is_alive, with_areas=False)
-    return state.band.comm.allreduce(np.bincount(np.concatenate([first, second]), minlength=len(is_alive)))
+    """Collective. How many grains each field of this rank's `share` meets."""
+    comm = state.band.comm
+    mine = share(len(is_alive), comm)
+    fields = np.concatenate(meeting_pairs(state, is_alive, with_areas=False)[:2])
+    arrived = Delivery.by_range(fields, share_starts(len(is_alive), comm), comm).send(fields)
+    return np.bincount(arrived - mine.start, minlength=mine.stop - mine.start)

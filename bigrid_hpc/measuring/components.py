@@ -3,18 +3,19 @@
 import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
+from mpi4py import MPI
 
 from ..grids.element import linear_subcells
 from ..grids.grid import Grid
 from ..operators.active import ActiveSet
 from ..operators.band import Band
-from ..runtime.exchange import Delivery, distinct, largest_by, run_starts
+from ..runtime.exchange import Delivery, distinct, largest_by, look_up, run_starts
 
 
 class RegionCount:
     """Nodes above `level` are joined if they are corners of one linear subcell, or of one resting cell.
 
-    Each rank finds its own regions. Only the links between regions that share a node go to rank 0.
+    Each rank finds its own regions. Those that share a node are then linked, across the ranks.
     """
 
     def __init__(self, active: ActiveSet, level: float) -> None:
@@ -53,12 +54,7 @@ class RegionCount:
         regions = delivery.send(np.concatenate([regions[shared], count + rest_regions]) + starts[comm.rank])
         # Link each region to the highest-numbered one that shares the node.
         partners = largest_by(places, regions, len(met), 0)[places]
-        links = np.divmod(distinct(regions * starts[-1] + partners)[0], max(starts[-1], 1))
-        gathered = comm.gather(np.column_stack(links))
-        if comm.rank:
-            return comm.bcast(None)
-        linked, _, merged = _regions(np.concatenate(gathered))
-        return comm.bcast(int(starts[-1]) - len(linked) + merged)
+        return int(starts[-1]) - joins(regions, partners, int(starts[-1]), comm)
 
     def _resting_regions(self, grid: Grid) -> tuple[np.ndarray, np.ndarray, int]:
         """`_regions` of the resting cells, with only the nodes that an active cell or another rank may have too."""
@@ -74,6 +70,27 @@ class RegionCount:
             is_open = valences > np.bincount(places.ravel(), minlength=len(nodes))
             self._resting = active.resting_volumes, (nodes[is_open], regions[is_open], count)
         return self._resting[1]
+
+
+def joins(lower: np.ndarray, upper: np.ndarray, count: int, comm: MPI.Comm) -> int:
+    """Collective. By how many the links of all ranks, each from a `lower` to an `upper` number, lessen `count` regions.
+
+    Links are rewired until no region has two that lead up. They then form a forest, in which each is one join.
+    """
+    while True:
+        keys = distinct((lower * count + upper)[lower != upper])[0]
+        lower, upper = np.divmod(distinct(Delivery.by_key(keys // max(count, 1), comm).send(keys))[0], max(count, 1))
+        regions, places = distinct(lower)
+        links, linked = comm.allreduce(np.array([len(lower), len(regions)]))
+        if links == linked:
+            return int(links)
+        # A region keeps the link to its highest partner, to which the other partners are linked instead.
+        highest = largest_by(places, upper, len(regions), 0)
+        is_rewired = upper != highest[places]
+        lower = np.where(is_rewired, upper, lower)
+        # Each link then skips one region on its way up, which halves the length of chains.
+        ends, end_places = distinct(highest)
+        upper = np.maximum(look_up(regions, highest, ends, comm), ends)[end_places][places]
 
 
 def _regions(groups: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:

@@ -21,5 +21,7 @@ def recrystallised_fraction(state: State) -> float:
     volumes = np.zeros(model.field_count)
     for edges, shares in volume_shares(state, by_corner=False):
         volumes += np.bincount(band.fields[edges[0] : edges[-1]], shares[:, 0], len(volumes))
-    volumes = band.comm.allreduce(volumes) + state.active.resting_volumes
-    return float(volumes[is_new & is_grain].sum() / volumes[is_grain].sum())
+    if band.comm.rank == 0:  # every rank has the whole of the resting volumes
+        volumes += state.active.resting_volumes
+    new, total = band.comm.allreduce(np.array([volumes[is_new & is_grain].sum(), volumes[is_grain].sum()]))
+    return float(new / total)

@@ -9,12 +9,13 @@ from mpi4py import MPI
 from .. import __version__
 from ..errors import InputError
 from ..grids.cells import Cells
+from ..grids.search import with_addresses
 from ..json_types import JsonDict, JsonMapping
 from ..model.allen_cahn import AllenCahn
 from ..model.crystals import Crystals
 from ..model.grains import GrainGrowth
 from ..operators.element_band import ElementBand
-from ..runtime.exchange import Fetch, run_starts
+from ..runtime.exchange import Delivery, Fetch, distinct, run_starts
 from ..runtime.parallel import share
 from ..runtime.timing import phase
 from ..schemes.base import Scheme
@@ -87,7 +88,7 @@ def _grain_contents(model: GrainGrowth, comm: MPI.Comm) -> tuple[JsonDict, dict[
     count = model.seed_fields.start
     crystals = model.crystals
     entry = {
-        "numbers": model.numbers[1:count].tolist(),
+        "numbers": model.numbers[1:count].tolist() if comm.rank == 0 else None,  # rank 0 writes the header
         "frozen": list(model.frozen_fields),
         "symmetry": crystals.symmetry,
     }
@@ -167,25 +168,32 @@ class Checkpoint:
             )
         length = _ENTRIES_AT_ONCE // len(cells.element.nodes)
         starts = run_starts(len(values), self._comm)
+        addressed = with_addresses(cells, self._comm)
         parts = []
         most_points = self._comm.allreduce(len(points), op=MPI.MAX)  # all ranks must take part in every round
         for start in range(0, max(1, most_points), length):
             try:
-                found = locate(cells, points[start : start + length], self._comm)
+                found = locate(addressed, points[start : start + length], self._comm)
             except OutsideMesh as outside:
                 raise InputError(
                     f"the field in {self.path} does not reach the point {outside.point}. "
                     "The new mesh must lie within the old one's domain."
                 ) from None
+            ranks, indices = found.unknowns.T.astype(np.int64)
+            hosts, places = distinct(indices * self._comm.size + ranks)
+            question = Delivery(hosts % self._comm.size, self._comm)
+            unknowns = question.reply(cells.unknowns[question.send(hosts // self._comm.size)])
             if starts[-1]:
-                nodal = Fetch(np.maximum(found.unknowns, 0).ravel(), starts, self._comm)(values)
+                # A resting cell needs no value, so it asks for one that takes no message.
+                spare = min(starts[self._comm.rank], starts[-1] - 1)
+                nodal = Fetch(np.where(unknowns < 0, spare, unknowns).ravel(), starts, self._comm)(values)
             else:  # every cell is at rest
-                nodal = np.zeros(found.unknowns.size)
+                nodal = np.zeros(unknowns.size)
             # A resting cell has −1 − its label in place of its unknowns.
-            at_rest = np.array([0.0, *self.header.get("resting_values", ())])[np.maximum(-found.unknowns, 0)]
-            nodal = np.where(found.unknowns < 0, at_rest, nodal.reshape(at_rest.shape))
+            at_rest = np.array([0.0, *self.header.get("resting_values", ())])[np.maximum(-unknowns, 0)]
+            nodal = np.where(unknowns < 0, at_rest, nodal.reshape(at_rest.shape))
             reference = cells.element.clamped(found.reference)
-            parts.append((cells.element.values(reference) * nodal).sum(axis=1))
+            parts.append((cells.element.values(reference) * nodal[places]).sum(axis=1))
         return np.concatenate(parts)
 
 

@@ -2,13 +2,13 @@
 
 import io
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
 
 from ..errors import InputError
-from .files import replace_text, sync, writing
+from .files import partial, publish, sync, writing
 
 NAME = "grains.csv"
 BOUNDARIES = "boundaries.csv"
@@ -53,22 +53,30 @@ class GrainTable:
                 end += len(line)
             os.ftruncate(stream.fileno(), end)
 
-    def append(self, time: float, columns: Mapping[str, np.ndarray]) -> None:
+    def append(self, names: Iterable[str], parts: Iterable[str]) -> None:
+        """The parts are the `lines` of one time, whose columns have these names."""
         with writing(self._path), self._path.open("a", encoding="utf-8") as stream:
             if not stream.tell():
-                stream.write(",".join(["time", *columns]) + "\n")
-            stream.write(_rows(columns, f"{time!r},"))
+                stream.write(",".join(["time", *names]) + "\n")
+            stream.writelines(parts)
 
     def sync(self) -> None:
         with writing(self._path):
             sync(self._path)
 
 
-def write_orientations(folder: Path, columns: Mapping[str, np.ndarray]) -> None:
-    replace_text(folder / ORIENTATIONS, ",".join(columns) + "\n" + _rows(columns))
+def write_orientations(folder: Path, columns: Mapping[str, np.ndarray], more: Iterable[str] = ()) -> None:
+    """The rows of the columns, and then any more `lines`."""
+    path = folder / ORIENTATIONS
+    with writing(path), partial(path).open("w", encoding="utf-8") as stream:
+        stream.write(",".join(columns) + "\n" + lines(columns))
+        stream.writelines(more)
+    publish(path)
 
 
-def _rows(columns: Mapping[str, np.ndarray], prefix: str = "") -> str:
+def lines(columns: Mapping[str, np.ndarray], time: float | None = None) -> str:
+    """The rows as they stand in a table, after any time."""
+    prefix = "" if time is None else f"{time!r},"
     formats = ["%d" if values.dtype.kind == "i" else "%.12g" for values in columns.values()]
     line = prefix + ",".join(formats) + "\n"
     table = np.column_stack(list(columns.values()))

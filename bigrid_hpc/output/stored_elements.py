@@ -10,6 +10,7 @@ from ..grids.cells import Cells
 from ..grids.curve import curve_positions
 from ..grids.element import Lagrange
 from ..grids.grid import Grid
+from ..grids.search import with_addresses
 from ..json_types import JsonDict
 from ..operators.active import ActiveSet
 from ..operators.element_band import ElementBand, Reader
@@ -111,9 +112,11 @@ class StoredElements:
     def _cell_numbers(self, vertices: np.ndarray, grid: Grid) -> np.ndarray:
         """For each stored cell, the global number of the grid's cell that holds its centre."""
         try:
-            return locate(grid.outline(), vertices.mean(axis=1), self._comm).unknowns[:, 0].astype(np.int64)
+            found = locate(with_addresses(grid.outline(), self._comm), vertices.mean(axis=1), self._comm)
         except OutsideMesh:
             raise self._another_mesh() from None
+        ranks, places = found.unknowns.T
+        return grid.starts[ranks] + places
 
     def _in_our_order(self, stored: Cells, ours: Cells) -> np.ndarray:
         """The stored cells' unknowns, reordered in place to match our cells' nodes.

@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 from ..grids.grid import Grid
 from ..runtime.exchange import Delivery, run_starts, spanned
-from ..runtime.parallel import on_root, together
+from ..runtime.parallel import on_root, share_starts, together
 from .files import publish, reserve, write_at
 from .vtu import FOOTER, array_tag, row_type, xml_header
 
@@ -135,7 +135,7 @@ def _blocks(
     order = np.argsort(strips, kind="stable")
     strips = strips[order]
     block_count = math.ceil(strip_count / length)
-    first_blocks = block_count * np.arange(comm.size + 1) // comm.size
+    first_blocks = share_starts(block_count, comm)
     edges = np.minimum(first_blocks * length, strip_count)  # each rank's first strip, and then the end
     for done in range(0, np.diff(edges).max(), length):
         # Each rank's next block runs from `lows` to `highs`. First fill ours as if all its cells were at rest.

@@ -13,18 +13,19 @@ from ..errors import InputError, warn
 from ..grids.grid import Grid
 from ..grids.lattice import SIDE, Lattice
 from ..images.keys import BY_FORMAT, LabelKeys
-from ..measuring.census import census, living
+from ..measuring.census import grain_rows, living
 from ..model.allen_cahn import AllenCahn
 from ..model.grains import PARTICLES, GrainGrowth
 from ..operators.active import ActiveSet
 from ..operators.band import Band
-from ..runtime.exchange import distinct, runs_of
+from ..runtime.exchange import Delivery, distinct, runs_of
 from ..runtime.parallel import together
 from ..stepping.state import State
 from ..transfer.sampling import random_points
 from .accounting import lost, lost_or_changed
 from .centres import check_place, warn_of_lost
 from .grain_data import GrainData
+from .lumps import Lump
 from .shapes import FormulaGrains, Particles, Structure
 from .tables import read_points
 from .voronoi import VoronoiGrains
@@ -70,7 +71,7 @@ class Polycrystal:
         self._particles = None
         self._structure = self._built(grid, model.epsilon)
         numbers = self._structure.numbers
-        if stray := sorted(set(given.particles) - set(numbers.tolist())):
+        if stray := sorted(number for number in given.particles if number not in numbers):
             raise InputError(
                 f"grains.particles: there is no grain {stray[0]}. Their numbers run from {numbers[0]} to {numbers[-1]}."
             )
@@ -87,29 +88,16 @@ class Polycrystal:
 
     def hot_pieces(self, active: ActiveSet) -> tuple[np.ndarray, np.ndarray]:
         grid = active.grid
-        structure = self._structure
-        longest_diagonal = np.linalg.norm(np.diff(grid.boxes, axis=1), axis=2).max(initial=0)
-        radius = grid.comm.allreduce(longest_diagonal / 2, op=MPI.MAX)
-        count, points_in = _samples(grid, structure.samples_every_node)
-        structure.prepare([grid.boxes])
+        numbers, fields, wells = self._present_pieces(active)
+        home = Delivery.by_range(numbers, grid.starts, grid.comm)
+        cells, fields, wells = home.send(numbers) - grid.first, home.send(fields), home.send(wells)
         with together(grid.comm):
-            centres = grid.boxes.mean(axis=1)
-            cells, fields = structure.candidates(centres, radius)
-            if self._particles:
-                near = self._particles.reach(centres, radius)
-                cells = np.concatenate([cells, near])
-                fields = np.concatenate([fields, np.full(len(near), PARTICLES)])
-            wells = np.empty(len(cells), np.int64)
-            for some in _slices(len(cells), count):
-                found, places = distinct(cells[some])
-                values = self._values(points_in(found).take(places, axis=0), fields[some])
-                wells[some] = active.classify(values.min(axis=1), values.max(axis=1))
-            # A piece in well 1 fills its cell, one in well 0 is absent, and one in no well (−1) is hot.
+            # A piece in well 1 fills its cell, and one in no well (−1) is hot.
             active.labels[cells[wells == 1]] = fields[wells == 1]
             fillers, hot = (np.bincount(cells[chosen], minlength=grid.count) for chosen in (wells == 1, wells < 0))
             for is_wrong, fault in ((fillers + hot == 0, "no grain covers"), (fillers > 1, "several grains cover")):
                 if is_wrong.any():
-                    place = [float(f"{along:.4g}") for along in centres[is_wrong][0]]
+                    place = [float(f"{along:.4g}") for along in grid.boxes[is_wrong.argmax()].mean(axis=0)]
                     raise InputError(
                         f"grains.shapes: {fault} the point {place}. Make them fill the domain once; the last may be 1 "
                         "less the others."
@@ -130,7 +118,7 @@ class Polycrystal:
         volumes = np.zeros(len(structure.numbers))
         is_lost = ~living(state, with_frozen=True)[1 : len(numbers) + 1]  # the fields of seeds follow
         if self._particles or structure.sizes:
-            volumes[~is_lost] = census(state, with_frozen=True)["volume"]
+            volumes[~is_lost] = np.concatenate(grid.comm.allgather(grain_rows(state, with_frozen=True)["volume"]))
         if self._particles:
             self._particles.account(1 - volumes.sum() / grid.volume)
         if structure.sizes:
@@ -144,6 +132,31 @@ class Polycrystal:
             warn(f"{lost(numbers, is_lost)}. They lie outside the domain, or are too narrow for epsilon = {epsilon:g}.")
         elif is_lost.any():
             warn(f"{lost(numbers, is_lost)}. Each formula in grains.shapes must pass 1/2 at some node of the mesh.")
+
+    def _present_pieces(self, active: ActiveSet) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Collective. For this rank's lump: the global number of each piece's cell, its field, and its well."""
+        grid = active.grid
+        structure = self._structure
+        longest_diagonal = np.linalg.norm(np.diff(grid.boxes, axis=1), axis=2).max(initial=0)
+        radius = grid.comm.allreduce(longest_diagonal / 2, op=MPI.MAX)
+        count, points_in = _samples(grid, structure.samples_every_node)
+        lump = Lump(grid)
+        boxes = lump.brought(grid.boxes)
+        structure.prepare([boxes])
+        with together(grid.comm):
+            centres = boxes.mean(axis=1)
+            cells, fields = structure.candidates(centres, radius)
+            if self._particles:
+                near = self._particles.reach(centres, radius)
+                cells = np.concatenate([cells, near])
+                fields = np.concatenate([fields, np.full(len(near), PARTICLES)])
+            wells = np.empty(len(cells), np.int64)
+            for some in _slices(len(cells), count):
+                found, places = distinct(cells[some])
+                values = self._values(points_in(lump.cells[found]).take(places, axis=0), fields[some])
+                wells[some] = active.classify(values.min(axis=1), values.max(axis=1))
+        is_present = wells != 0
+        return lump.cells[cells[is_present]] + grid.first, fields[is_present].astype(np.int64), wells[is_present]
 
     def _values(self, points: np.ndarray, fields: np.ndarray) -> np.ndarray:
         if self._particles is None:
@@ -198,7 +211,7 @@ def _check_size(count: int, grid: Grid, epsilon: float) -> None:
 def _samples(grid: Grid, needs_every_node: bool) -> tuple[int, Callable[[np.ndarray], np.ndarray]]:
     """Where a piece is sampled to find its range of values.
 
-    Returns the number of points in a cell, and a function from this rank's cells to (cell, point, direction).
+    Returns the number of points in a cell, and a function from a lump's cells to (cell, point, direction).
     """
     nodes = grid.element.nodes
     if isinstance(grid, Lattice):
