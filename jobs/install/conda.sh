@@ -26,10 +26,14 @@ for pair in mpicc:gcc mpic++:g++ mpifort:gfortran; do
 done
 sed -i -E "s#^(CC|CXX|FC) = (mpi)#\1 = $prefix/bin/\2#" "$prefix/lib/petsc/conf/petscvariables"
 
-# Unlike a usual Open MPI, this one tries IPv6, and every rank complains of an address that leads nowhere.
 settings=$prefix/etc/openmpi-mca-params.conf
-sed -i '/^btl_tcp_disable_family/d' "$settings" # this also parts the file from its twin in conda's cache
-echo "btl_tcp_disable_family = 6" >>"$settings"
+sed -i '/^# bigrid-hpc/,$d' "$settings" # this also parts the file from its twin in conda's cache
+cat >>"$settings" <<'END'
+# bigrid-hpc: ranks that are started through ssh find the `bigrid` command.
+mca_base_env_list = PATH
+# Unlike a usual Open MPI, this one tries IPv6, and every rank complains of an address that leads nowhere.
+btl_tcp_disable_family = 6
+END
 
 # Like the other routes' .venv, it has bin/activate, and ignores the packages in ~/.local.
 echo "include-system-site-packages = false" >"$prefix/pyvenv.cfg"

@@ -24,6 +24,14 @@ run = bigrid_hpc.Simulation(bigrid_hpc.AllenCahn(0.1), firedrake.FunctionSpace(m
 assert abs([*run.steps(0.025)][-1].energy / 16.04089517 - 1) < 5e-5
 assert abs(firedrake.assemble(run.u * firedrake.dx)) < 1e-3
 """
+#: Its daemons refuse the loopback interface, so they get a network of their own that leads nowhere else.
+IS_OPEN_MPI_5 = shutil.which("prterun") is not None
+PRIVATE_NETWORK = """
+ip link add wire type veth peer name far
+ip address add 10.0.0.1/24 dev wire
+for link in lo wire far; do ip link set $link up; done
+exec "$@"
+"""
 needs_namespaces = pytest.mark.skipif(
     not shutil.which("unshare") or subprocess.run(["unshare", "--uts", "true"], capture_output=True).returncode != 0,
     reason="only root can give a process its own host name",
@@ -36,14 +44,15 @@ def on_two_nodes(disks, *command):
         "plm_rsh_no_tree_spawn": 1,
         "if_base_do_not_resolve": 1,
         "orte_keep_fqdn_hostnames": 1,
-        "oob_tcp_if_include": "lo",
-        "btl_tcp_if_include": "lo",
         "pml": "ob1",
         "btl": "self,tcp",
     }
+    if not IS_OPEN_MPI_5:
+        settings |= {"oob_tcp_if_include": "lo", "btl_tcp_if_include": "lo"}
     options = [word for pair in settings.items() for word in ("--mca", *pair)]
     mpirun = ("mpirun", "--host", "127.0.0.2,127.0.0.3", "-n", 2, "--bind-to", "none", *options)
-    return launch(*command, program=mpirun, env=os.environ | {"PRETEND_DISKS": str(disks)})
+    network = ("unshare", "--net", "sh", "-ec", PRIVATE_NETWORK, "-") if IS_OPEN_MPI_5 else ()
+    return launch(*command, program=(*network, *mpirun), env=os.environ | {"PRETEND_DISKS": str(disks)})
 
 
 @needs_namespaces
