@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
+from .events import event, log_messages
 from .native import Library
 from .parallel import private
 
@@ -78,9 +79,12 @@ class Delivery:
     def _swap(self, rows: np.ndarray, outgoing: Runs, arrived: np.ndarray, incoming: Runs) -> None:
         comm = self._comm
         assert rows.dtype == arrived.dtype and arrived.flags.c_contiguous
-        requests = [comm.Irecv(part, rank) for rank, part in _messages(arrived, incoming)]
-        requests += [comm.Isend(part, rank) for rank, part in _messages(np.ascontiguousarray(rows), outgoing)]
-        MPI.Request.Waitall(requests)
+        rows = np.ascontiguousarray(rows)
+        with event("RowExchange"):
+            requests = [comm.Irecv(part, rank) for rank, part in _messages(arrived, incoming)]
+            requests += [comm.Isend(part, rank) for rank, part in _messages(rows, outgoing)]
+            MPI.Request.Waitall(requests)
+            log_messages(_messages(rows, outgoing), _messages(arrived, incoming), comm)
 
 
 def _runs(counts: np.ndarray, own_rank: int) -> Runs:

@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from ..grids.lattice import Lattice
 from ..operators.band import ByPiece
+from ..runtime.events import event
 from ..runtime.exchange import Delivery, distinct, runs_of, spanned
 from ..runtime.native import Library
 
@@ -79,7 +80,8 @@ class Halo:
     def exchange(self, own: np.ndarray, halo: np.ndarray) -> None:
         """Fill the halo with the neighbouring ranks' tiles. Both arrays have a row for each tile."""
         if self._delivery:
-            self._delivery.send_in_order(own.take(self._sent, axis=0), halo)
+            with event("HaloExchange"):
+                self._delivery.send_in_order(own.take(self._sent, axis=0), halo)
 
     def lines(self, tiles: np.ndarray | ByPiece, axis: int, wells: np.ndarray) -> ByPiece:
         """Collective. A function from some pieces to their tiles, each joined to its two neighbours along an axis.

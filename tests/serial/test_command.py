@@ -28,6 +28,7 @@ def test_the_circle_benchmark(circle):
     assert output.count("Results are in results/circle") == 1
     assert "\x1b" not in output
     assert "Event Stage" in output and ": fine_solve" in output
+    assert re.search(r"^GhostExchange +(\S+ +){6}[1-9]", output, re.M)  # the column of messages
     assert errors == ""
     assert summary(folder)["ranks"] == 2
     assert read_history(folder)["active"].max() < 0.5
