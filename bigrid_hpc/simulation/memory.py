@@ -10,9 +10,10 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..case.rules import CORRECTED, SECOND_ORDER
+from ..case.rules import CORRECTED, SECOND_ORDER, WITH_COARSE_GRID
 from ..case.schema import Case
 from ..errors import BigridWarning, InputError
+from ..grids.grid import Level
 from ..grids.pairs import GridPair
 from ..model.allen_cahn import AllenCahn
 from ..model.fields import values_at
@@ -31,6 +32,10 @@ _PER_GRAIN_UNKNOWN = 195
 _PER_NODE_OF_A_CELL = 20
 _PER_GAUSS_POINT = 60
 _FULLY_IMPLICIT = 400  # for each unknown: Anderson's history, or the transfers of the paper's schemes
+_PER_ENTRY = 12  # of a transfer's matrix: a double and its column
+_FOR_THE_SUPERMESH = 40e6
+#: The share of a coarse cell's basis functions that are not zero at a node of a nested grid.
+_NESTED_FILL = 0.6
 #: The allocator keeps some of each freed band, until a rank's arrays are large enough to go back to the system.
 _SHARE_KEPT, _MOST_KEPT = 0.5, 600e6
 #: Explicit stages keep four vectors. One field takes its first steps in double precision, and grains in single.
@@ -80,7 +85,7 @@ def estimate(case: Case, grids: GridPair, share: float, ranks: int) -> float:
         per_unknown = _PER_STAGED_GRAIN_UNKNOWN if case.grains.is_given else _PER_STAGED_UNKNOWN
         per_cell = _PER_CELL[level.dimension] / 2 + share * (degree**level.dimension * per_unknown + _PER_TILE)
         return ranks * _PER_RANK + level.cell_count * per_cell
-    nodes = math.comb(degree + level.dimension, degree) if level.simplex else (degree + 1) ** level.dimension
+    nodes = _nodes_of_a_cell(level, degree)
     per_rank = _PER_RANK
     per_cell = _PER_CELL[level.dimension]
     if not is_box:
@@ -94,12 +99,45 @@ def estimate(case: Case, grids: GridPair, share: float, ranks: int) -> float:
     if case.time.scheme not in CORRECTED:
         per_unknown += _FULLY_IMPLICIT
     active = share * (level.cell_count * per_piece + level.estimated_unknowns(degree) * per_unknown)
-    return (
-        ranks * per_rank
-        + level.cell_count * per_cell
-        + active * (1 if grids.nested else 2)
-        + min(_SHARE_KEPT * active, ranks * _MOST_KEPT)
-    )
+    total = ranks * per_rank + level.cell_count * per_cell + active + min(_SHARE_KEPT * active, ranks * _MOST_KEPT)
+    if not _uses_coarse_mesh(case, grids, share):
+        return total
+    coarse_share = grids.coarse.estimated_unknowns(grids.coarse_degree) / level.estimated_unknowns(degree)
+    total += active * coarse_share + (0 if grids.nested else ranks * _FOR_THE_SUPERMESH)
+    # The band has a copy of its rows. A whole copy is made for a moment to sum them over ranks, or at a curved wall.
+    is_copied = not grids.nested and (ranks > 1 or not is_box)
+    copies = 1 + max(share if case.time.scheme in CORRECTED else 0, is_copied)
+    return total + copies * _PER_ENTRY * _prolongation_entries(grids)
+
+
+def _nodes_of_a_cell(level: Level, degree: float) -> float:
+    if level.simplex:
+        return math.prod((degree + k) / k for k in range(1, level.dimension + 1))
+    return (degree + 1) ** level.dimension
+
+
+def _uses_coarse_mesh(case: Case, grids: GridPair, share: float) -> bool:
+    """Whether the run is sure to. Unless one is named, `auto` seldom does, and `bigrid` only while no cell rests."""
+    scheme = case.time.scheme
+    if scheme not in WITH_COARSE_GRID:
+        return False
+    if case.coarse.is_given or scheme not in CORRECTED:
+        return True
+    return scheme != "auto" and grids.coarse.cell_count < grids.fine.cell_count and (share == 1 or grids.degree == 1)
+
+
+def _prolongation_entries(grids: GridPair) -> float:
+    """Through a supermesh, a row has the nodes of the coarse cells that meet the fine ones around its node.
+
+    They count as one simplex, widened by a number of fine cells that is fitted to boxes and Gmsh meshes. That number
+    falls with the degree, since fewer of the nodes are vertices.
+    """
+    rows = grids.fine.estimated_unknowns(grids.degree)
+    if grids.nested:
+        return rows * _NESTED_FILL * _nodes_of_a_cell(grids.coarse, grids.coarse_degree)
+    ratio = (grids.coarse.cell_count / grids.fine.cell_count) ** (1 / grids.fine.dimension)
+    width = 1 + (1.3 + 1 / grids.degree) * ratio
+    return rows * _nodes_of_a_cell(grids.coarse, grids.coarse_degree * width)
 
 
 def available(comm: MPI.Comm) -> float:

@@ -17,7 +17,7 @@ from ..runtime.exchange import distinct, run_starts
 from ..runtime.machine import vector_bytes
 from ..runtime.native import Library, table
 from .interpolation import locate
-from .sparse_rows import index_type, rows_from, summed
+from .sparse_rows import batches, rows_from, summed
 from .splitting import Splitting
 
 #: The search takes this many fine cells at a time. The box of each may touch a hundred others.
@@ -127,8 +127,9 @@ class MixedMass:
                 "the fine mesh reaches so far beyond a distorted coarse cell that its basis cannot be continued there. "
                 "Give the finer space second, or use triangles or tetrahedra."
             )
-        indices = column_numbers.astype(index_type(self._width))[indices]
         matrix = rows_from(entries, indices, starts, self._width)
+        for _, some in batches(matrix):
+            matrix.indices[some] = column_numbers[matrix.indices[some]]
         matrix.eliminate_zeros()  # of pairs that did not overlap after all
         return summed(matrix, row_numbers, self._starts, self._comm), covered
 

@@ -12,13 +12,13 @@ from ..runtime.exchange import Delivery
 ENTRIES_AT_ONCE = 1 << 18
 
 
-def index_type(largest: int) -> type[np.signedinteger]:
+def _index_type(largest: int) -> type[np.signedinteger]:
     return np.int32 if largest <= np.iinfo(np.int32).max else np.int64
 
 
 def rows_from(data: np.ndarray, columns: np.ndarray, starts: np.ndarray, width: int) -> scipy.sparse.csr_array:
     """With indices of 32 bits where they fit. SciPy would widen both arrays of them if one were wide."""
-    kind = index_type(max(width, len(data)))
+    kind = _index_type(max(width, len(data)))
     parts = data, columns.astype(kind, copy=False), starts.astype(kind, copy=False)
     return scipy.sparse.csr_array(parts, (len(starts) - 1, width))
 
@@ -33,7 +33,7 @@ def batches(rows: scipy.sparse.csr_array) -> Iterator[tuple[slice, slice]]:
 def stacked(parts: Iterable[scipy.sparse.csr_array], width: int) -> scipy.sparse.csr_array:
     """Each part is appended as it comes, and need not be kept."""
     data = np.empty(0)
-    columns = np.empty(0, index_type(width))
+    columns = np.empty(0, _index_type(width))
     starts = [np.zeros(1, np.int64)]
     for part in parts:
         count = len(data)
