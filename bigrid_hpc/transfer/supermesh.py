@@ -72,17 +72,18 @@ def _check_kind(space: "WithGeometry", name: str) -> None:
         raise InputError(f"the {name} space is mixed. Build a Supermesh for each of its parts.")
     if space.mesh().extruded or space.mesh().topological_dimension != space.mesh().geometric_dimension:
         raise InputError(f"the {name} mesh must fill a flat 2D or a 3D domain, and not be extruded.")
-    if element.family() not in _FAMILIES or _nodes(space) is None:
-        raise InputError(
-            f"a supermesh cannot take the {name} space, of {element.shortstr()}. Its unknowns must be the point values "
-            "of a whole Lagrange element. Project into the default variant of 'CG' or 'DG' first."
-        )
+    if element.family() not in _FAMILIES:
+        raise InputError(f"a supermesh cannot take the {name} space's {element.family()} element. Use 'CG' or 'DG'.")
+    if _nodes(space) is None:
+        raise InputError(f"the {name} space's unknowns must be the point values of one polynomial. Remove its variant.")
+    if space.boundary_set:
+        raise InputError(f"the {name} space is restricted. Give the whole space, with its boundary nodes.")
 
 
 def _nodes(space: "WithGeometry") -> np.ndarray | None:
     """The reference points whose values are a cell's unknowns, if there are such."""
     element = getattr(space.finat_element, "base_element", space.finat_element)
-    if element.complex.is_macrocell() or not element.has_pointwise_dual_basis or space.boundary_set:
+    if element.complex.is_macrocell() or not element.has_pointwise_dual_basis:
         return None
     return np.array(element.dual_basis[1].points)
 

@@ -1,18 +1,22 @@
+import tracemalloc
+
 import firedrake
 import numpy as np
 import pytest
 import scipy.sparse
 from firedrake.supermeshing import assemble_mixed_mass_matrix
 from mpi4py import MPI
-from support import MESHES, SMOOTH, on_root, solve, start, volume
+from support import MESHES, SMOOTH, case_with, on_root, solve, start, volume
 
 from bigrid_hpc import InputError, Supermesh
 from bigrid_hpc.grids.files import file_level
 from bigrid_hpc.grids.meshed import MeshGrid
+from bigrid_hpc.grids.pairs import plan_grids
 from bigrid_hpc.grids.rings import ring_level
 from bigrid_hpc.operators.cell_loop import CellLoop
 from bigrid_hpc.operators.element_band import ElementBand
-from bigrid_hpc.transfer import clipping, node_matrix, sparse_rows
+from bigrid_hpc.simulation import memory
+from bigrid_hpc.transfer import clipping, interpolation, node_matrix, sparse_rows
 from bigrid_hpc.transfer.link import GridLink
 from bigrid_hpc.transfer.projection import Nested, NonNested, transfer_between
 
@@ -116,6 +120,7 @@ def rough_field(space, seed):
         (("simplices", (1, 1), "DG", 0), ("boxes", (5, 4), "DG", 0), 1e-12),
         (("boxes", (3, 2), "CG", 3), ("simplices", (5, 4), "DG", 2), 1e-12),
         (("bent", (3, 4), "DG", 2), ("bent", (7, 5), "CG", 2), 1e-8),
+        (("trapezoids", (2, 1), "CG", 1), ("boxes", (3, 2), "DG", 1), 1e-8),
         (("boxes", (2, 1, 2), "CG", 2), ("boxes", (3, 2, 3), "DG", 1), 1e-12),
         (("simplices", (1, 2, 2), "DG", 1), ("trapezoids", (3, 2, 2), "CG", 1), 1e-8),
         (("trapezoids", (2, 2, 1), "DG", 0), ("simplices", (3, 2, 2), "DG", 0), 1e-8),
@@ -234,6 +239,7 @@ def test_spaces_that_it_cannot_take_are_refused_with_the_cause():
     for coarse, fine, message in [
         (plain, mesh, "`fine` is a MeshGeometry"),
         (plain * plain, plain, "coarse space is mixed"),
+        (firedrake.RestrictedFunctionSpace(plain, [1]), plain, "coarse space is restricted"),
         (plain, space(mesh, "RT", 1), "cannot take the fine space"),
         (plain, space(mesh, "CR", 1), "cannot take the fine space"),
         (plain, space(mesh, "CG", 2, variant="integral"), "must be the point values"),
@@ -265,6 +271,23 @@ def test_the_size_of_the_batches_changes_nothing(comm, monkeypatch):
         monkeypatch.setattr(module, "ENTRIES_AT_ONCE", 50)
     monkeypatch.setattr(clipping, "_BATCH", 7)
     assert prolonged() == pytest.approx(at_once, abs=1e-13)
+
+
+def test_a_link_holds_little_beside_its_matrix_whose_size_is_foreseen(comm, monkeypatch):
+    grids = plan_grids(case_with("sphere", mesh__cells=8, mesh__degree=3, coarse__cells=5), comm)
+    coarse, fine = grids.coarse.grid(3), grids.fine.grid(3)
+    monkeypatch.setattr(sparse_rows, "ENTRIES_AT_ONCE", 20_000)
+    for module in (clipping, interpolation):
+        monkeypatch.setattr(module, "_BATCH", 200)
+    tracemalloc.start()
+    try:
+        link = GridLink(coarse, fine, nested=False)
+        peak = comm.allreduce(tracemalloc.get_traced_memory()[1])
+    finally:
+        tracemalloc.stop()
+    entries = comm.allreduce(link.prolongation.rows_at(np.arange(fine.size)[comm.rank :: comm.size]).nnz)
+    assert entries == pytest.approx(memory._prolongation_entries(grids), rel=0.2)
+    assert peak < (1.7 if comm.size == 1 else 3) * 12 * entries
 
 
 def test_periodic_meshes_from_firedrake():
