@@ -168,7 +168,7 @@ def test_the_bytes_for_each_grain_on_each_rank(folder, comm, monkeypatch):
     peak(2)
     kept, most = (peak(60_000) - peak(30_000)) / 30_000
     assert kept < 80
-    assert most < 130 + 350 / comm.size
+    assert most < 120 + 240 / comm.size
 
 
 @pytest.mark.parametrize("mesh", [{"element": "lattice"}, {"element": "quadrilateral", "degree": 4}], ids=str)
