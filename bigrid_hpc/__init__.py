@@ -17,6 +17,7 @@ if "pyop2" in sys.modules:  # the user's own kernels would hang on several nodes
 
 __version__ = "0.3.0"
 __all__ = [
+    "AcceleratedSNES",
     "AllenCahn",
     "BigridError",
     "BigridWarning",
@@ -44,11 +45,17 @@ if TYPE_CHECKING:
     from .output.history import read_history
     from .runs.run import run
     from .simulation.simulation import Simulation
+    from .solvers.accelerated_snes import AcceleratedSNES
     from .stepping.records import Record
     from .transfer.supermesh import Supermesh
 
-_WITHOUT_STACK = {"load_case": "case.reading", "read_grains": "output.grain_table", "read_history": "output.history"}
-_WITH_STACK = {
+_WITHOUT_FIREDRAKE = {
+    "AcceleratedSNES": "solvers.accelerated_snes",
+    "load_case": "case.reading",
+    "read_grains": "output.grain_table",
+    "read_history": "output.history",
+}
+_WITH_FIREDRAKE = {
     "AllenCahn": "model.allen_cahn",
     "GrainGrowth": "model.grains",
     "Record": "stepping.records",
@@ -62,8 +69,8 @@ _WITH_STACK = {
 
 def __getattr__(name: str) -> Any:
     """Import on first use: Firedrake takes seconds, and reading a case does not need it."""
-    if name in _WITH_STACK:
+    if name in _WITH_FIREDRAKE:
         importlib.import_module(".runtime.stack", __name__).firedrake()
-    if module := (_WITH_STACK | _WITHOUT_STACK).get(name):
+    if module := (_WITH_FIREDRAKE | _WITHOUT_FIREDRAKE).get(name):
         return getattr(importlib.import_module(f".{module}", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 import numpy as np
 import sympy
 from numpy.typing import ArrayLike
+from sympy.core.function import AppliedUndef
 
 #: What a formula is translated into: arrays, intervals or C text.
 Value = TypeVar("Value")
@@ -116,7 +117,9 @@ def _operations(expression: sympy.Expr) -> list[tuple[_Operation, list[int]]]:
 
     @functools.cache
     def visit(node: sympy.Expr) -> int:
-        if node.is_Symbol:
+        if node.is_Symbol or isinstance(
+            node, AppliedUndef
+        ):  # the second is a variable that differs from place to place
             return position("variable", node.name)
         if not node.args:
             return position("number", float(node) if node.is_extended_real else math.nan)

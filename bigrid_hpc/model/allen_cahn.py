@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 import sympy
@@ -12,9 +12,12 @@ import sympy
 from ..formulas.parser import Scope
 from ..formulas.wells import U
 from ..keys.section import validated
-from .fields import SPACE, TIME, Field, UflFunction, parsed, potential_from_ufl
+from .fields import SPACE, TIME, Field, GivenParts, UflFunction, mobility_from_ufl, parsed, potential_from_ufl
 from .potential import Potential
 from .sections import DOUBLE_WELL, ContactAngles, Model
+
+if TYPE_CHECKING:
+    from ufl.core.expr import Expr
 
 #: In a model of several fields, the sum of their squares at a point.
 SQUARES = sympy.Symbol("squares")
@@ -60,8 +63,8 @@ class AllenCahn:
 
     `potential` is F: a formula in u, x, y, z and t, or a function from a UFL expression to one. `source` and the
     values of `boundary` are numbers, formulas in x, y, z and t, UFL expressions, or functions from the time to a
-    UFL expression. The keys of `boundary` and `contact_angle` are Firedrake's tags or "on_boundary". The other
-    arguments are the case keys of the same name.
+    UFL expression. `mobility` may be a UFL expression too. The keys of `boundary` and `contact_angle` are Firedrake's
+    tags or "on_boundary". The other arguments are the case keys of the same name.
     """
 
     field_count = 1
@@ -73,7 +76,7 @@ class AllenCahn:
         self,
         epsilon: float,
         *,
-        mobility: float | str | sympy.Expr = 1.0,
+        mobility: "float | str | sympy.Expr | Expr" = 1.0,
         potential: "str | sympy.Expr | UflFunction" = DOUBLE_WELL,
         source: Field = None,
         boundary: Mapping[int | str, Field] | None = None,
@@ -81,19 +84,28 @@ class AllenCahn:
         conserve: bool | str = False,
         contact_angle: Mapping[int | str, float] | None = None,
     ) -> None:
+        self.given = GivenParts()
+        is_ufl = hasattr(mobility, "ufl_operands")
+        if is_ufl:
+            mobility = mobility_from_ufl(mobility, self.given)
+            if not mobility.free_symbols:
+                mobility = float(mobility)
         is_parsed = isinstance(mobility, sympy.Expr)
         given = {"epsilon": epsilon, "mobility": 1 if is_parsed else mobility, "wells": wells, "conserve": conserve}
         checked = validated(Model, given, {"scope": Scope({"epsilon": epsilon})})
         self.epsilon = checked.epsilon
         self.conserve = checked.conserve
         self._wells = (checked.wells[0], checked.wells[1]) if checked.wells else None
-        self.scope = Scope({"epsilon": self.epsilon, "mobility": checked.mobility})
+        # Formulas cannot name a mobility that is an expression in UFL.
+        self.scope = Scope({"epsilon": self.epsilon} | ({} if is_ufl and is_parsed else {"mobility": checked.mobility}))
         self.mobility_field = mobility if isinstance(mobility, sympy.Expr) else self.scope.parse("mobility", "xyzt")
         #: Where the mobility varies, `for_field` makes this its largest value at the start.
         self.mobility = 1.0 if self.mobility_field.free_symbols else float(self.mobility_field)
         if isinstance(potential, str):
             potential = self.scope.parse(potential, "uxyzt")
-        self._density = potential if isinstance(potential, sympy.Expr) else potential_from_ufl(potential)
+        self._density = potential if isinstance(potential, sympy.Expr) else potential_from_ufl(potential, self.given)
+        #: By stand-in: the value of each given part from which the potential takes its constants.
+        self.typical = dict.fromkeys(self.given.parts, 1.0)
         self._potential: Potential | None = None
         source = self.field(source, "the source")
         self.source = None if isinstance(source, sympy.Expr) and source.is_zero else source
@@ -109,21 +121,32 @@ class AllenCahn:
 
     @property
     def potential(self) -> Potential:
-        self._potential = self._potential or Potential(self._density, wells=self._wells)
+        self._potential = self._potential or Potential(self._density, wells=self._wells, typical=self.typical)
         return self._potential
+
+    def with_typical(self, values: dict[sympy.Expr, float]) -> Self:
+        changed = copy.copy(self)
+        changed.typical = values
+        changed._potential = None
+        return changed
+
+    def with_mobility(self, nominal: float) -> Self:
+        changed = copy.copy(self)
+        changed.mobility = nominal
+        return changed
 
     def for_field(
         self, span: tuple[float, float], centre: np.ndarray, mobility: float, wells: Sequence[float] | None = None
     ) -> Self:
         """A copy whose constants suit a field in this range, on a domain with this centre."""
-        located = copy.copy(self)
+        located = self.with_mobility(mobility)
         located._potential = Potential(
             self._density,
             span,
             (wells[0], wells[1]) if wells else self._wells,
             dict(zip("xyz", centre.tolist(), strict=False)),
+            self.typical,
         )
-        located.mobility = mobility
         return located
 
     @property
@@ -140,8 +163,12 @@ class AllenCahn:
 
     @property
     def resting_values(self) -> np.ndarray:
-        """The values at which a field may rest. None if a uniform multiplier or a UFL source may act anywhere."""
-        is_stirred = self.conserve == "uniform" or not (self.source is None or isinstance(self.source, sympy.Expr))
+        """The values at which a field may rest. None if a uniform multiplier or the caller's data may act anywhere."""
+        is_stirred = self.conserve == "uniform" or any(
+            self._density.has(part) for part in self.given.parts if part.args
+        )
+        if self.source is not None:  # it acts in proportion to 1/mobility
+            is_stirred |= not isinstance(self.source, sympy.Expr) or self.mobility_field.has(*self.given.parts)
         values = self.potential.resting_values
         return values[:0] if is_stirred else values
 

@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..formulas.functions import DEFINITIONS, call, evaluate
 from ..formulas.intervals import Interval
 from ..formulas.parser import Scope
+from ..formulas.wells import U
 
 if TYPE_CHECKING:
     from ufl.core.expr import Expr
@@ -48,8 +49,42 @@ def coordinate_ranges(lows: np.ndarray, highs: np.ndarray) -> dict[str, Interval
     return {name: (np.asarray(low[name]), np.asarray(high[name])) for name in "xyz"}
 
 
-def values_at(formula: sympy.Expr, points: np.ndarray, time: float = 0.0) -> np.ndarray:
-    return evaluate(formula, **coordinates(points), t=time)
+def values_at(formula: sympy.Expr, points: np.ndarray, time: float = 0.0, /, **given: np.ndarray) -> np.ndarray:
+    return evaluate(formula, **coordinates(points), t=time, **given)
+
+
+class GivenParts:
+    """The parts of formulas whose values the caller keeps: `Constant`s, `Function`s, and what UFL makes of them.
+
+    Each has a stand-in, which is evaluated like a variable: a symbol for a `Constant`, and else a function of x, y, z.
+    """
+
+    def __init__(self) -> None:
+        self.parts: dict[sympy.Expr, Expr] = {}
+        self._exponents: list[tuple[Expr, float]] = []
+
+    def stand_in(self, part: "Expr", is_uniform: bool) -> sympy.Expr:
+        for known, other in self.parts.items():
+            if other is part:
+                return known
+        name = f"given_{len(self.parts)}"
+        new = sympy.Symbol(name) if is_uniform else sympy.Function(name)(*SPACE)
+        self.parts[new] = part
+        return new
+
+    def as_exponent(self, formula: sympy.Expr) -> sympy.Expr:
+        """An exponent of u takes its `Constant`s' present values, since the derivative of uᶜ is undefined at 0."""
+        used = {stand_in: part for stand_in, part in self.parts.items() if formula.has(stand_in)}
+        values = {stand_in: float(part) for stand_in, part in used.items() if stand_in.is_Symbol}
+        self._exponents += [(used[stand_in], value) for stand_in, value in values.items()]
+        return formula.xreplace({stand_in: _number(value) for stand_in, value in values.items()})
+
+    def check_exponents(self) -> None:
+        if any(float(constant) != value for constant, value in self._exponents):
+            raise InputError(
+                "a Constant that is an exponent of u in the potential has changed, and the model cannot follow that. "
+                "Set it back, or build a new model."
+            )
 
 
 def parsed(field: Field, scope: Scope, name: str) -> Field:
@@ -64,7 +99,7 @@ def parsed(field: Field, scope: Scope, name: str) -> Field:
 
     time = firedrake.Constant(0.0)
     try:
-        return _from_ufl(as_ufl(field, time), {time: TIME}, frozen_constants=False)
+        return _from_ufl(as_ufl(field, time), {time: TIME})
     except _NoFormula:
         return field
 
@@ -77,39 +112,68 @@ def as_ufl(field: Field, time: "Expr") -> "Expr":
     return field(time) if is_function_of_time(field) else field
 
 
-def potential_from_ufl(density: UflFunction) -> sympy.Expr:
+def potential_from_ufl(density: UflFunction, given: GivenParts) -> sympy.Expr:
     """The formula behind a Python function of u that uses arithmetic and UFL's functions."""
     import firedrake
 
+    if not is_function_of_time(density):
+        raise InputError(f"the potential is a {type(density).__name__}. Give a formula, or a function of u.")
     unknown = firedrake.Constant(0.0)
     try:
-        return _from_ufl(density(unknown), {unknown: sympy.Symbol("u")}, frozen_constants=True)
+        return _from_ufl(density(unknown), {unknown: U}, given)
     except _NoFormula as failure:
-        raise InputError(f"the potential uses UFL's '{failure}'. It may depend on u and the coordinates.") from None
+        raise InputError(
+            f"the potential uses UFL's '{failure}' on u. It must be a scalar, in which only arithmetic, comparisons "
+            "and the functions of formulas act on u."
+        ) from None
+
+
+def mobility_from_ufl(mobility: "Expr", given: GivenParts) -> sympy.Expr:
+    try:
+        return _from_ufl(mobility, {}, given)
+    except _NoFormula:
+        raise InputError("the mobility is not a scalar. Give a number, a formula, or a scalar in UFL.") from None
 
 
 class _NoFormula(Exception):
     pass
 
 
-def _from_ufl(expression: "Expr", variables: "dict[Expr, sympy.Symbol]", frozen_constants: bool) -> sympy.Expr:
+def _number(value: float) -> sympy.Expr:
+    return sympy.Integer(int(value)) if value.is_integer() else sympy.Float(value)
+
+
+def _from_ufl(expression: "Expr", variables: "dict[Expr, sympy.Symbol]", given: GivenParts | None = None) -> sympy.Expr:
+    """The parts that are no formula go into `given`. Without it, they raise `_NoFormula`."""
     import firedrake
     import ufl
+    from ufl.corealg.traversal import traverse_unique_terminals
 
     def visit(node: "Expr") -> sympy.Expr:
+        try:
+            return translated(node)
+        except _NoFormula:
+            is_scalar = not (isinstance(node, ufl.classes.Condition) or node.ufl_shape or node.ufl_free_indices)
+            has_variable = any(leaf is variable for leaf in traverse_unique_terminals(node) for variable in variables)
+            if given is None or has_variable or not is_scalar:
+                raise
+            return given.stand_in(node, is_uniform=isinstance(node, firedrake.Constant))
+
+    def translated(node: "Expr") -> sympy.Expr:
         if symbols := [symbol for stand_in, symbol in variables.items() if node is stand_in]:
             return symbols[0]
-        if isinstance(node, firedrake.Constant) and not frozen_constants:
+        if isinstance(node, firedrake.Constant):
             raise _NoFormula("constant")
         if not node.ufl_shape and isinstance(node, ufl.constantvalue.ConstantValue):
-            value = float(node)
-            return sympy.Integer(int(value)) if value.is_integer() else sympy.Float(value)
+            return _number(float(node))
         name = _UFL_NAMES.get(node._ufl_handler_name_, node._ufl_handler_name_)
         if name == "indexed" and isinstance(node.ufl_operands[0], ufl.SpatialCoordinate) and not node.ufl_free_indices:
             return SPACE[int(node.ufl_operands[1][0])]
         if name not in _FROM_UFL and name not in DEFINITIONS:
             raise _NoFormula(name)
-        operands = map(visit, node.ufl_operands)
+        operands = [visit(operand) for operand in node.ufl_operands]
+        if given and name == "power" and operands[0].has(U):
+            operands[1] = given.as_exponent(operands[1])
         return _FROM_UFL[name](*operands) if name in _FROM_UFL else call(name, *operands)
 
     return visit(ufl.as_ufl(expression))

@@ -24,7 +24,7 @@ class Potential:
     """F, f = F' and f', as formulas in u and perhaps x, y, z and t.
 
     The phases are `wells`, or else the wells around `span`, the range of the field. Where F varies, its constants
-    are those at `place`.
+    are those at `place`, with the `typical` values of the caller's coefficients.
     """
 
     def __init__(
@@ -33,14 +33,18 @@ class Potential:
         span: tuple[float, float] = (-1.0, 1.0),
         wells: tuple[float, float] | None = None,
         place: Mapping[str, float] | None = None,
+        typical: Mapping[sympy.Expr, float] | None = None,
     ) -> None:
+        given = {stand_in: sympy.Float(value) for stand_in, value in (typical or {}).items()}
         self.density = density
         self.force = density.diff(U)
         self.curvature = self.force.diff(U)
         self.degree = _polynomial_degree(density)
-        self.varies = bool(density.free_symbols - {U})
+        self.varies = bool(density.free_symbols - {U, *given})
         self._place = {**dict.fromkeys("xyzt", 0.0), **(place or {})}
-        self._nominal = density.xreplace({sympy.Symbol(name): sympy.Float(at) for name, at in self._place.items()})
+        coordinates = {sympy.Symbol(name): sympy.Float(at) for name, at in self._place.items()}
+        self._nominal = density.xreplace(coordinates | given)
+        self._place |= {stand_in.name: float(value) for stand_in, value in given.items()}
         landscape = find_wells(self._nominal, (span[0], span[1]), wells)
         self.wells = landscape.pair
         self.domain = landscape.domain

@@ -5,8 +5,9 @@ Energy and residual share them, as the energy law needs.
 
 import functools
 import math
+from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import sympy
@@ -15,6 +16,7 @@ from numpy.typing import DTypeLike
 
 from .. import tuning
 from ..formulas.functions import call
+from ..formulas.intervals import Interval
 from ..formulas.wells import U
 from ..model.allen_cahn import PAIRS, AllenCahn
 from ..model.fields import SPACE, TIME, values_at
@@ -53,11 +55,25 @@ class Factors(NamedTuple):
     end: float
 
 
+class Given(Protocol):
+    """The values of a model's `given` parts, by the names of their stand-ins. The methods are collective."""
+
+    #: Counts their changes.
+    version: int
+
+    def ranges(self) -> dict[str, Interval]:
+        """Over the whole domain."""
+
+    def sampler(self, loop: Loop) -> Callable[[], dict[str, np.ndarray]]:
+        """A function that gives the present values at the loop's points, or one value for all."""
+
+
 class Kernel:
     """A model's formulas as the `macros` of the C loops, for all bands and both storages."""
 
-    def __init__(self, model: AllenCahn, comm: MPI.Comm) -> None:
+    def __init__(self, model: AllenCahn, comm: MPI.Comm, given: Given | None = None) -> None:
         self._comm = comm
+        self.given = given
         self.model = model
         terms = model.pointwise
         coefficients = Coefficients()
@@ -117,10 +133,18 @@ class CoefficientValues:
         self._values = [np.empty(0)] * count
         self.vary_in_time = any(self._is_changing)
         self.addresses = np.zeros(count, np.uintp)
+        self._sampler: Callable[[], dict[str, np.ndarray]] | None = None
+        self._version: int | None = None
+        self._given: dict[str, np.ndarray] = {}
 
     def move_to(self, time: float, with_source: bool = True) -> None:
         """Collective."""
         kernel = self._kernel
+        if kernel.given and kernel.given.version != self._version:
+            self._sampler = self._sampler or kernel.given.sampler(self._loop)
+            self._version = kernel.given.version
+            self._given = self._sampler()
+            self._times = [math.nan] * len(self._times)
         formulas = kernel.coefficients if with_source else kernel.coefficients[: kernel.medium_count]
         for index, formula in enumerate(formulas):
             if math.isnan(self._times[index]) or (time != self._times[index] and self._is_changing[index]):
@@ -130,10 +154,14 @@ class CoefficientValues:
 
     def _evaluated(self, formula: sympy.Expr, time: float) -> np.ndarray:
         if not formula.has(*SPACE):
-            return values_at(formula, np.zeros((1, 3)), time)
+            uniform = {name: value for name, value in self._given.items() if not value.ndim}
+            return values_at(formula, np.zeros((1, 3)), time, **uniform)
         points = self._loop.points
-        parts = np.array_split(points, 1 + len(points) // _POINTS_AT_ONCE)
-        return np.concatenate([values_at(formula, part, time) for part in parts])
+        parts = (slice(start, start + _POINTS_AT_ONCE) for start in range(0, max(len(points), 1), _POINTS_AT_ONCE))
+        return np.concatenate([values_at(formula, points[some], time, **self._given_at(some)) for some in parts])
+
+    def _given_at(self, some: slice) -> dict[str, np.ndarray]:
+        return {name: values[some] if values.ndim else values for name, values in self._given.items()}
 
 
 class Sites:

@@ -1,6 +1,7 @@
 """Gives a model the constants that depend on its field and its domain: the wells, and a typical mobility."""
 
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 import sympy
@@ -13,14 +14,19 @@ from ..model.allen_cahn import AllenCahn
 from ..model.fields import TIME, coordinates, values_at
 from ..runtime.parallel import together
 
+if TYPE_CHECKING:
+    from .given import GivenValues
+
 _TIMES_SAMPLED = 17
 
 
-def located(model: AllenCahn, grid: Grid, span: tuple[float, float], horizon: float) -> AllenCahn:
+def located(
+    model: AllenCahn, grid: Grid, span: tuple[float, float], horizon: float, given: "GivenValues | None" = None
+) -> AllenCahn:
     """Collective. `span` is the range of the initial field."""
     constants = [float(value) for value in model.boundary.values() if isinstance(value, sympy.Expr) and value.is_number]
     span = min([span[0], *constants]), max([span[1], *constants])
-    model = model.for_field(span, grid.bounds.mean(axis=0), _largest_mobility(model, grid, horizon))
+    model = model.for_field(span, grid.bounds.mean(axis=0), largest_mobility(model, grid, horizon, given))
     model.potential.check_usable(span)
     if (model.conserve == "interface" or model.contact_angle) and not model.potential.profile_width:
         key = "model.conserve" if model.conserve == "interface" else "[contact_angle]"
@@ -28,13 +34,14 @@ def located(model: AllenCahn, grid: Grid, span: tuple[float, float], horizon: fl
     return model
 
 
-def _largest_mobility(model: AllenCahn, grid: Grid, horizon: float) -> float:
+def largest_mobility(model: AllenCahn, grid: Grid, horizon: float, given: "GivenValues | None") -> float:
+    """Collective."""
     formula = model.mobility_field
     if not formula.free_symbols:
         return model.mobility
     centres = grid.boxes.mean(axis=1)
     with together(grid.comm):
-        first = values_at(formula, centres)
+        first = values_at(formula, centres, **(given.by_cell if given else {}))
         if not (is_fine := np.isfinite(first) & (first >= 0)).all():
             raise InputError(
                 f"model.mobility is {first[~is_fine][0]:.3g} near {centres[~is_fine][0].tolist()}. Keep it at 0 or "

@@ -22,6 +22,7 @@ from ..tiles.active import TileActiveSet
 
 if TYPE_CHECKING:
     from ..starts.nucleation import Nucleation
+    from .given import GivenValues
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Problem:
     settings: SolverSettings
     options: Mapping[str, str]
     nucleation: "Nucleation | None" = None
+    given: "GivenValues | None" = None
 
     @property
     def scheme_class(self) -> type[Scheme]:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+import sympy
 
 from .. import tuning
 from ..case.idle_keys import idle_solver_keys
@@ -16,7 +17,7 @@ from ..keys.section import validated
 from ..measuring.census import census
 from ..measuring.leaders import leaders
 from ..model.allen_cahn import AllenCahn
-from ..model.fields import Field
+from ..model.fields import TIME, Field, as_ufl
 from ..model.grains import GrainGrowth
 from ..operators.element_band import ElementBand
 from ..runtime import stack
@@ -25,6 +26,7 @@ from ..schemes.coarse_grid import CoarseGrid
 from ..starts.initial import InitialField, Start
 from ..stepping.records import Record
 from . import from_case
+from .changes import up_to_date
 from .problem import Problem
 from .stepper import begin
 
@@ -102,6 +104,12 @@ class Simulation:
             model = model.with_laws(grains.laws(model.scope))
         else:
             raise InputError('grains start from the keys of [grains]. Give a dictionary such as {"count": 100}.')
+        values = None
+        if model.given.parts:
+            from .given import GivenValues
+
+            values = GivenValues(model, grid)
+            model = model.with_typical(values.means)
         problem = Problem(
             model,
             grid,
@@ -110,9 +118,12 @@ class Simulation:
             from_case.solver_settings(settings),
             petsc_text(options or {}),
             from_case.nucleation(seeds, model.scope, grid, has_grains),
+            values,
         )
         self._stepper = begin(problem, start)
         self._function = stack.firedrake().Function(space, name="grain" if has_grains else "u")
+        #: What `u` held when it was last read, until the next step.
+        self._shown: np.ndarray | None = None
 
     @property
     def record(self) -> Record:
@@ -149,8 +160,27 @@ class Simulation:
         owned = native.collect(local, stack.require("mpi4py.MPI").MAX)
         delivery = Delivery.by_range(nodes, native.starts, native.comm)
         owned[delivery.send(nodes) - native.starts[native.comm.rank]] = delivery.send(values)
-        self._function.dat.data_wo[:] = owned
+        self._function.dat.data_wo[:] = self._shown = owned
         return self._function
+
+    @u.setter
+    def u(self, field: Field) -> None:
+        """Takes all that `initial` does. The boundary values stay."""
+        model = self._stepper.model
+        if isinstance(model, GrainGrowth):
+            raise InputError("the u of grains only shows their numbers, and cannot be set. Build a new simulation.")
+        if not isinstance(field, np.ndarray):
+            field = model.field(field, "the new field")
+            if field is None:
+                raise InputError("the new field is None. Give a number, a formula, UFL or an array.")
+            if isinstance(field, sympy.Expr):
+                field = field.xreplace({TIME: sympy.Float(self.time)})
+            else:
+                field = as_ufl(field, stack.firedrake().Constant(self.time))
+        start = InitialField(field, 0.0, 0, self._grid)
+        self._stepper = up_to_date(self._stepper)
+        self._stepper.set_field(start)
+        self._shown = None
 
     @property
     def work(self) -> dict[str, int]:
@@ -165,6 +195,11 @@ class Simulation:
 
     def advance(self, until: float = math.inf) -> Record:
         """Take one accepted step that does not pass `until`. A `SolverError` leaves the field as it was."""
+        shown, self._shown = self._shown, None
+        is_changed = shown is not None and not np.array_equal(shown, self._function.dat.data_ro)
+        if self._grid.comm.allreduce(is_changed):
+            warn("simulation.u is a copy, so changing it has no effect. To set the field, write simulation.u = ...")
+        self._stepper = up_to_date(self._stepper)
         return self._stepper.advance(until)
 
     def steps(self, until: float) -> Iterator[Record]:

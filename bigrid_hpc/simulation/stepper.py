@@ -5,17 +5,20 @@ import dataclasses
 import math
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from .. import tuning
 from ..errors import InputError, warn
 from ..json_types import JsonDict
+from ..model.allen_cahn import AllenCahn
 from ..operators.active import ActiveSet, Activity
 from ..operators.band import Band
 from ..operators.pointwise import Kernel
+from ..runtime.native import aligned_copy
 from ..runtime.options import inserted
 from ..runtime.timing import phase
-from ..schemes.base import SchemeSetup
+from ..schemes.base import Scheme, SchemeSetup
 from ..solvers.settings import GridUse, Work
 from ..solvers.step_equation import StepFailure
 from ..starts.initial import Start
@@ -46,7 +49,8 @@ _ROUNDING = 1e-13
 def begin(problem: Problem, start: Start) -> "Stepper":
     """Collective. A stepper at t = 0, on the band that the initial field needs."""
     model, span = start.model_and_range(problem.model, problem.grid)
-    active = problem.active_set(located(problem.with_seeds(model), problem.grid, span, problem.stepping.horizon))
+    model = located(problem.with_seeds(model), problem.grid, span, problem.stepping.horizon, problem.given)
+    active = problem.active_set(model)
     forced = ForcedCells(active, problem.stepping.horizon)
     hot = start.hot_pieces(active)
     band = active.first_band(*hot, np.concatenate([forced.at_boundaries, forced.during(0.0, 0.0)]))
@@ -58,7 +62,12 @@ class Stepper:
 
     @phase("setup")
     def __init__(
-        self, problem: Problem, forced: ForcedCells, band: Band, origin: Start | tuple[np.ndarray, Saved]
+        self,
+        problem: Problem,
+        forced: ForcedCells,
+        band: Band,
+        origin: Start | tuple[np.ndarray, Saved],
+        work: Work | None = None,
     ) -> None:
         active: ActiveSet = forced.active
         self.problem = problem
@@ -67,9 +76,12 @@ class Stepper:
         self.stepping = problem.stepping
         self.nucleation = problem.nucleation
         stepping = problem.stepping
-        self._work = Work()
+        self._work = Work() if work is None else work
         self._used_options = set[str]()
-        kernel = Kernel(self.model, self.grid.comm)
+        #: Of the caller's coefficients, when they were last followed.
+        self.given_version = 0
+        self._is_past_suspect = False
+        kernel = Kernel(self.model, self.grid.comm, problem.given)
         self.state = State(kernel, active, stepping.quadrature_degree, band, _first_field(origin, active, band))
         self._choice = problem.method_choice(kernel)
         resumed = LoopState.from_stored(origin[1].state) if isinstance(origin, tuple) else None
@@ -157,6 +169,9 @@ class Stepper:
                 if outcome := self._try(time_next):
                     break
                 rejected += 1
+                if self._is_past_suspect and rejected == 2:  # one rejection is usual in a smooth run too
+                    self._clock.restart(self.time)
+            self._is_past_suspect = False
             attempt, interval, activity = outcome
             self.state.take(self._method.accept(attempt, interval), activity)
             final = self._follow_and_plant(attempt.diagnostics, time_next)
@@ -182,6 +197,60 @@ class Stepper:
             self._resolution.check_source(self.tracker.forced, self.time)
             PETSc.garbage_cleanup(self.grid.comm)
         return self.record
+
+    def note_change(self) -> StepDiagnostics:
+        """After the caller has changed a coefficient or the field, across which the past steps may not extrapolate.
+
+        They are kept until the error estimate rejects the next step twice, since a restart costs many short steps, and
+        a coupled solver makes a small change before each. Fixed steps have no estimate, so they drop them at once.
+        """
+        self._is_past_suspect = not self.stepping.step
+        if self.stepping.step:
+            self._clock.restart(self.time)
+        diagnostics = self.tracker.measure(self.time)
+        self._energy = diagnostics.energy
+        return diagnostics
+
+    def set_field(self, start: Start) -> None:
+        """Replace a scalar field. If the new one is refused, the old one stays."""
+        state = self.state
+        self.model.potential.check_usable(start.model_and_range(self.model, self.grid)[1])
+        with inserted(self.problem.options, used=self._used_options):
+            self.tracker.wake_all()
+            old = state.u
+            u = start.on(state.band)
+            assert u is not None
+            u[state.boundary.unknowns] = old[state.boundary.unknowns]
+            state.take(aligned_copy(u, float))
+            if not math.isfinite(self.tracker.measure(self.time).energy):
+                state.take(old)
+                self.tracker.measure(self.time)
+                raise InputError("the new field's energy is not finite. Keep it where the potential is defined.")
+            self.scheme.start(start.on, state.u)
+        jump = self.grid.comm.allreduce(np.abs(u - old).max(initial=0), op=MPI.MAX)
+        if jump > self.record.rate * self.record.dt:  # more than the last step's own change
+            self._clock.restart(self.time)
+        state.active.last_cold_share = 0.0
+        new = self.note_change()
+        self._conserved_mean = new.mean
+        self.record = dataclasses.replace(
+            self.record, energy=new.energy, mean=new.mean, min=new.min, max=new.max, active=state.active.share
+        )
+
+    def rebuilt(self, problem: Problem, model: AllenCahn) -> "Stepper":
+        """A successor with another model's scales, as from a checkpoint. Resting cells keep their labels."""
+        state = self.state
+        active = problem.active_set(model)
+        active.labels[:] = state.active.labels
+        fields = self.scheme.fields()
+
+        def copy_fields(scheme: Scheme) -> None:
+            for name, (_, values) in scheme.fields().items():
+                values[:] = fields[name][1]
+
+        saved = Saved(self.saved_state() | {"preconditioners": {}}, state.past.increments, copy_fields)
+        forced = ForcedCells(active, problem.stepping.horizon)
+        return Stepper(problem, forced, state.band, (state.u, saved), self._work)
 
     @property
     def _method(self) -> Method:

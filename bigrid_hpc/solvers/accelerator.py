@@ -1,4 +1,4 @@
-"""Accelerated fixed-point iterations, as a PETSc SNES type.
+"""Accelerated fixed-point iterations for a time step, as a PETSc SNES type.
 
 The SNES's function is the residual R, the gradient of the step's functional, and its KSP applies K⁻¹
 for a definite K. The fixed-point map is φ(v) = v − K⁻¹R(v). The norm that is monitored and tested is
@@ -26,6 +26,10 @@ class Accelerator:
     """Options, under the SNES's prefix: -snes_accelerator_{type,kappa,depth,restart}."""
 
     def __init__(self, method: str = "anderson", kappa: int = 2, depth: int = 10, restart: int | None = None) -> None:
+        if method not in ACCELERATORS:
+            raise InputError(f"the accelerator {method} is unknown. {suggestion(method, ACCELERATORS)}")
+        if min(kappa, depth) < 1:
+            raise InputError(f"the accelerator has kappa = {kappa} and depth = {depth}. Both must be 1 or more.")
         self.method = method
         self.kappa = kappa
         self.depth = depth
@@ -50,22 +54,33 @@ class Accelerator:
         }
         viewer.printfASCII(f"  accelerator: {self.method}{details.get(self.method, '')}\n")
 
+    def reset(self, snes: PETSc.SNES) -> None:
+        """The next problem may have another size."""
+        self._work = []
+
     def solve(self, snes: PETSc.SNES, _: PETSc.Vec | None, x: PETSc.Vec) -> None:
         residual = snes.getFunction()[0]
         snes.computeFunction(x, residual)
         iterate = self._anderson if self.method == "anderson" else self._delta
         for count, square in enumerate(iterate(snes, x, residual)):
-            norm = math.sqrt(abs(square))
-            snes.setIterationNumber(count)
-            snes.setFunctionNorm(norm)
-            snes.logConvergenceHistory(norm)
-            if math.isfinite(norm):
-                snes.converged(count, 0.0, math.inf, norm)
-            else:
-                snes.setConvergedReason(PETSc.SNES.ConvergedReason.DIVERGED_FUNCTION_NANORINF)
-            snes.monitor(count, norm)
+            self._report(snes, count, math.sqrt(abs(square)))
             if snes.getConvergedReason():
                 return
+
+    def _report(self, snes: PETSc.SNES, count: int, norm: float, size: float = 0.0, step: float = math.inf) -> None:
+        """Give an iterate to the convergence test and the monitors. `size` is its norm, and `step` that of its step."""
+        snes.setIterationNumber(count)
+        snes.setFunctionNorm(norm)
+        snes.logConvergenceHistory(norm)
+        if math.isfinite(norm):
+            snes.converged(count, size, step, norm)
+        else:
+            snes.setConvergedReason(PETSc.SNES.ConvergedReason.DIVERGED_FUNCTION_NANORINF)
+        snes.monitor(count, norm)
+
+    def _precondition(self, snes: PETSc.SNES, residual: PETSc.Vec, drop: PETSc.Vec) -> None:
+        """drop = K⁻¹R = v − φ(v)."""
+        snes.getKSP().solve(residual, drop)
 
     def _vector(self, index: int, like: PETSc.Vec) -> PETSc.Vec:
         """Work vectors come into being when first needed: most solves never fill the history."""
@@ -74,25 +89,30 @@ class Accelerator:
         return self._work[index]
 
     def _delta(self, snes: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec) -> Iterator[float]:
+        drop = self._vector(0, x)
+        while True:
+            self._precondition(snes, residual, drop)
+            yield residual.dot(drop)
+            self._delta_step(snes, x, drop)
+            snes.computeFunction(x, residual)
+
+    def _delta_step(self, snes: PETSc.SNES, x: PETSc.Vec, first_drop: PETSc.Vec) -> None:
         """v ← v − ⟨Δ¹v, Δᵏ⁺¹v⟩ / ⟨Δᵏ⁺¹v, Δᵏ⁺¹v⟩ Δᵏv. Lemaréchal is κ = 1, and Picard v ← φ(v)."""
         kappa = {"picard": 0, "lemarechal": 1}.get(self.method, self.kappa)
-        point, higher, *drops = (self._vector(index, x) for index in range(kappa + 3))
-        while True:
-            snes.getKSP().solve(residual, drops[0])  # drops[j] = φʲ(v) − φʲ⁺¹(v)
-            yield residual.dot(drops[0])
-            if kappa:
-                x.copy(point)
-                for drop, next_drop in itertools.pairwise(drops):
-                    point.axpy(-1, drop)
-                    snes.computeFunction(point, residual)
-                    snes.getKSP().solve(residual, next_drop)
-                higher.zeroEntries()
-                higher.maxpy(_difference_weights(kappa), drops)
-                overlap, size = higher.mDot([drops[0], higher])
-                x.maxpy((overlap / size if size else -1.0) * _difference_weights(kappa - 1), drops[:-1])
-            else:
-                x.axpy(-1, drops[0])
-            snes.computeFunction(x, residual)
+        if not kappa:
+            x.axpy(-1, first_drop)
+            return
+        point, residual, higher, *later = (self._vector(index, x) for index in range(1, kappa + 4))
+        drops = [first_drop, *later]  # drops[j] = φʲ(v) − φʲ⁺¹(v)
+        x.copy(point)
+        for drop, next_drop in itertools.pairwise(drops):
+            point.axpy(-1, drop)
+            snes.computeFunction(point, residual)
+            self._precondition(snes, residual, next_drop)
+        higher.zeroEntries()
+        higher.maxpy(_difference_weights(kappa), drops)
+        overlap, size = higher.mDot([drops[0], higher])
+        x.maxpy((overlap / size if size else -1.0) * _difference_weights(kappa - 1), drops[:-1])
 
     def _anderson(self, snes: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec) -> Iterator[float]:
         """Least squares in the norm of K⁻¹, with every step made to descend. Two reductions an iteration."""
@@ -104,13 +124,13 @@ class Accelerator:
         slot = 0  # of the newest entry in the history, which is a ring
         while True:
             drop, last_drop = last_drop, drop
-            snes.getKSP().solve(residual, drop)  # v − φ(v)
+            self._precondition(snes, residual, drop)
             if age:
                 moves[slot].axpy(-1, drop)
             now, before, slopes = _dots((drop, changes), (last_drop, changes), (residual, [drop, *moves]))
             yield slopes[0]
             gram[slot, : len(now)] = gram[: len(now), slot] = now - before
-            weights = _least_squares(gram[: len(now), : len(now)], now)
+            weights = least_squares(gram[: len(now), : len(now)], now)
             slope = -slopes[0] - slopes[1:] @ weights
             # An uphill step heads for a saddle, so the history is misleading.
             if age and (not slope < 0 or age == self.restart):
@@ -167,7 +187,7 @@ def _dots(*groups: tuple[PETSc.Vec, list[PETSc.Vec]]) -> list[np.ndarray]:
     return results
 
 
-def _least_squares(gram: np.ndarray, projections: np.ndarray) -> np.ndarray:
+def least_squares(gram: np.ndarray, projections: np.ndarray) -> np.ndarray:
     if not len(gram) or not np.isfinite(gram).all() or not (gram.diagonal() > 0).all():
         return np.zeros(len(gram))
     scale = gram.diagonal() ** -0.5

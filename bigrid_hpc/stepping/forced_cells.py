@@ -49,8 +49,9 @@ class ForcedCells:
         for well, curvature in zip(wells, potential.resting_curvatures.tolist(), strict=False):
             force = threshold * potential.amplitude * curvature
             if potential.varies:
-                limits.append((potential.force.xreplace({U: sympy.Float(well)}), -force, force))
-                limits.append((potential.curvature.xreplace({U: sympy.Float(well)}), curvature / 4, np.inf))
+                at_well = {part: sympy.Float(value) for part, value in {U: well, **model.typical}.items()}
+                limits.append((potential.force.xreplace(at_well), -force, force))
+                limits.append((potential.curvature.xreplace(at_well), curvature / 4, np.inf))
                 # If the well ever turns into a maximum, the deviation that resting drops would grow. So never rest.
                 stable = limits[-1][0], 0.0, np.inf
                 always += [self._leaving(stable, *window) for window in itertools.pairwise(_parts_of(horizon))]

@@ -153,7 +153,8 @@ class Forcing:
         is_medium = item.formula in self._medium
         potential = self._model.potential
         terms = [term for term in self._terms if (term.is_medium and is_medium) or term.effect.has(item.formula)]
-        ranges = coordinate_ranges(*self._grid.bounds)
+        given = self._state.kernel.given
+        ranges = coordinate_ranges(*self._grid.bounds) | (given.ranges() if given else {})
         u = potential.middle - 1.5 * potential.amplitude, potential.middle + 1.5 * potential.amplitude
         effects = (
             np.abs(bounds(term.effect, **ranges, u=u, t=(start, end))).max() * (end - start if term.is_rate else 1)

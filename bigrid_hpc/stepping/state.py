@@ -5,6 +5,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import sympy
 
 from ..formulas.wells import U
 from ..model.allen_cahn import PAIRS, SQUARES
@@ -55,7 +56,9 @@ class State:
         self.active = active
         self._quadrature_degree = quadrature_degree
         self.past = PastSteps(band.comm)
-        density = kernel.model.pointwise.density.xreplace({SQUARES: U**2, PAIRS.density: 0})
+        # Cells rest only while the caller's coefficients in the potential have their typical values.
+        density = self.model.pointwise.density.xreplace({SQUARES: U**2, PAIRS.density: 0, **self.model.typical})
+        density = sympy.S(density)
         self._resting_energy = RestingIntegral(density, active, 2 * active.grid.degree)
         self._activity: Activity | None = None
         self.take_band(band, u)
