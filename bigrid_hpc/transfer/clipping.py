@@ -16,7 +16,7 @@ from ..grids.search import bring, overlaps_in_batches
 from ..runtime.exchange import distinct, run_starts
 from ..runtime.machine import vector_bytes
 from ..runtime.native import Library, table
-from .interpolation import locate
+from .interpolation import in_compact_order, locate
 from .sparse_rows import batches, rows_from, summed
 from .splitting import Splitting
 
@@ -89,15 +89,16 @@ class MixedMass:
     def _meetings(self, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
         """Local. How many of the nearby coarse cells each cell may overlap, and those of one cell after another."""
         vertices = np.ascontiguousarray(cells.vertices)
-        counts = np.zeros(len(cells), np.int64)
-        parts = [np.empty(0, np.int32)]
-        for fine, index, near in overlaps_in_batches(cells.boxes(), self._nearby.boxes(), _BATCH):
-            windows = near.astype(np.int32)[index]
-            is_kept = np.empty(len(fine), dtype=bool)
-            self._library.call("sift", len(fine), vertices, fine.astype(np.int32), self._windows, windows, is_kept)
-            np.add.at(counts, fine[is_kept], 1)
-            parts.append(windows[is_kept][np.argsort(fine[is_kept], kind="stable")])
-        return counts, np.concatenate(parts)
+        boxes = cells.boxes()
+        order = in_compact_order(boxes[:, 0]).astype(np.int32)
+        parts = [np.empty((2, 0), np.int32)]
+        for query, index, near in overlaps_in_batches(boxes[order], self._nearby.boxes(), _BATCH):
+            pairs = np.array([order[query], near[index]], np.int32)
+            is_kept = np.empty(len(query), dtype=bool)
+            self._library.call("sift", len(query), vertices, pairs[0], self._windows, pairs[1], is_kept)
+            parts.append(pairs[:, is_kept])
+        fine, windows = np.concatenate(parts, axis=1)
+        return np.bincount(fine, minlength=len(cells)), windows[np.argsort(fine, kind="stable")]
 
     def _integrated(
         self, cells: Cells, counts: np.ndarray, windows: np.ndarray, sign: float, bases: Cells, basis: np.ndarray

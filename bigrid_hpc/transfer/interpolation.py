@@ -20,6 +20,7 @@ _INSIDE = 1e-9
 REACH = 1.5
 #: The search takes this many points at a time. Each may lie in the boxes of dozens of cells.
 _BATCH = 4096
+_CURVE_BITS = 10  # for each direction
 # Equally near cells are told apart by a nudge, not by their order, which depends on the partition.
 _NUDGE = 1e-7 * np.array([0.7548776662, 0.5698402910, 0.3247179572])
 
@@ -57,7 +58,7 @@ def locate(
     found = Location(
         np.full((count, cells.unknowns.shape[1]), -1, dtype=PETSc.IntType), np.empty_like(points), vertices
     )
-    missing = np.arange(count)
+    missing = in_compact_order(points)
     # The search widens in turn, so that only points outside the mesh pay for the wide ones.
     margins = (_INSIDE, reach / 6, reach) if reach > _INSIDE else (_INSIDE,)
     for margin in margins:
@@ -81,12 +82,25 @@ def locate(
             if found.vertices is not None:
                 found.vertices[rows] = some.vertices[cell[best]]
         missing = missing[~settled]
-        lost = [point for point in comm.allgather(points[missing[:1]].tolist()) if point]
+        lost = [point for point in comm.allgather(points[np.sort(missing)[:1]].tolist()) if point]
         if not lost:
             return found
     if not must_find:
         return found
     raise OutsideMesh([float(f"{coordinate:.6g}") for coordinate in lost[0][0]])
+
+
+def in_compact_order(points: np.ndarray) -> np.ndarray:
+    """Their order along Morton's curve, in which a batch of them is near few cells, and needs only a small tree."""
+    if len(points) <= _BATCH:
+        return np.arange(len(points))
+    offsets = points - points.min(axis=0)
+    sites = (offsets.T * ((2**_CURVE_BITS - 1) / (offsets.max() or 1))).astype(np.int32, order="C")
+    positions = np.zeros(len(points), np.int32)
+    for bit in reversed(range(_CURVE_BITS)):
+        for along in sites:
+            positions = positions << 1 | along >> bit & 1
+    return np.argsort(positions)
 
 
 def _nudged_excess(cells: Cells, cell: np.ndarray, points: np.ndarray) -> np.ndarray:

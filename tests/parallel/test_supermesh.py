@@ -269,7 +269,8 @@ def test_the_size_of_the_batches_changes_nothing(comm, monkeypatch):
     at_once = prolonged()
     for module in (sparse_rows, node_matrix):
         monkeypatch.setattr(module, "ENTRIES_AT_ONCE", 50)
-    monkeypatch.setattr(clipping, "_BATCH", 7)
+    for module in (clipping, interpolation):
+        monkeypatch.setattr(module, "_BATCH", 7)
     assert prolonged() == pytest.approx(at_once, abs=1e-13)
 
 
