@@ -1,8 +1,9 @@
 /* The loop over cells. LANES cells go side by side, so that every operation is one vector instruction.
 
-   Macros: LOOK_AHEAD, in moves; REAL, LANES, DIM, NODES, POINTS; WEIGHTS of the quadrature; METRIC_POINTS (1 on affine cells) and
+   Macros: LOOK_AHEAD, in moves; REAL, LANES, DIM, NODES, POINTS; METRIC_POINTS (1 on affine cells) and
    COMPONENTS of the metric |det J| J⁻¹J⁻ᵀ (DIM if it is diagonal; else the diagonal, then 01, 02, 12).
-   Simplices have the dense tables BASIS and GRADIENTS. Cubes have tables along a line, for sum factorisation:
+   Simplices have the dense tables BASIS, and GRADIENTS with SLOPE_COUNT rows for each direction, which carry the roots of
+   the weights. Cubes have the quadrature's WEIGHTS, and tables along a line, for sum factorisation:
    LINE_BASIS, and at the points LINE_SLOPES and LINE_STIFFNESS; COLLOCATED says that their points are the nodes. */
 #include <stdint.h>
 #include <string.h>
@@ -19,11 +20,11 @@ typedef Lanes Stored __attribute__((aligned(sizeof(REAL)))); /* in NumPy's array
 typedef int32_t Nodes[NODES][LANES];
 typedef Stored Metric[METRIC_POINTS][COMPONENTS];
 
-static const REAL weights[POINTS] = WEIGHTS;
-
 /* Where a batch's values lie. Gather instructions take an element at a time, so with AVX-512 whole blocks of LANES
-   unknowns are loaded and permuted instead. A band numbers its unknowns so that a node needs only one to three. */
-#if defined(__AVX512F__) && LANES == 16
+   unknowns are loaded and permuted instead. A band numbers its unknowns so that a cube's node needs only one to three.
+   A simplex's would need seven to eleven, so simplices take an element at a time. */
+#if defined(__AVX512F__) && LANES == 16 && !defined(BASIS)
+#define BY_BLOCKS
 typedef struct {
   int32_t first;        /* unknown of the block */
   uint16_t node, lanes; /* the cells that have this node in the block */
@@ -41,7 +42,7 @@ typedef struct {
   const uint16_t *places; /* of a move's block that it reaches */
 } Layout;
 
-#if defined(__AVX512F__) && LANES == 16
+#ifdef BY_BLOCKS
 #define EACH_MOVE for (long m = layout->starts[b], end = layout->starts[b + 1]; m < end; m++)
 
 INLINE void prefetch(const REAL *block)
@@ -150,9 +151,9 @@ INLINE void contract(const REAL *matrix, int transposed, int rows, int columns, 
       }
 }
 
-INLINE void times_metric(const Metric metric, Lanes (*restrict g)[POINTS])
+INLINE void times_metric(const Metric metric, int count, const REAL *scales, Lanes (*restrict g)[count])
 {
-  for (int q = 0; q < POINTS; q++) {
+  for (int q = 0; q < count; q++) {
     const Stored *m = metric[q % METRIC_POINTS];
     Lanes flux[DIM];
     UNROLLED for (int a = 0; a < DIM; a++) {
@@ -160,12 +161,12 @@ INLINE void times_metric(const Metric metric, Lanes (*restrict g)[POINTS])
       UNROLLED for (int b = 0; b < DIM; b++)
         if (COMPONENTS > DIM && a != b) flux[a] += m[(DIM + a + b - 1) % COMPONENTS] * g[b][q];
     }
-    UNROLLED for (int a = 0; a < DIM; a++) g[a][q] = weights[q] * flux[a];
+    UNROLLED for (int a = 0; a < DIM; a++) g[a][q] = scales ? scales[q] * flux[a] : flux[a];
   }
 }
 
 #ifdef BASIS
-static const REAL basis[POINTS][NODES] = BASIS, gradients[DIM * POINTS][NODES] = GRADIENTS;
+static const REAL basis[POINTS][NODES] = BASIS, gradients[DIM * SLOPE_COUNT][NODES] = GRADIENTS;
 
 INLINE void dense(const REAL *matrix, int transposed, int rows, int columns, int add, const Lanes *restrict in,
                   Lanes *restrict out)
@@ -188,13 +189,14 @@ INLINE void to_nodes(const Lanes *restrict values, Lanes *restrict local) { dens
 
 INLINE void diffuse(const Metric metric, const Lanes *restrict local, Lanes *restrict out)
 {
-  Lanes g[DIM][POINTS];
-  dense(*gradients, 0, DIM * POINTS, NODES, 0, local, *g);
-  times_metric(metric, g);
-  dense(*gradients, 1, NODES, DIM * POINTS, 0, *g, out);
+  Lanes g[DIM][SLOPE_COUNT];
+  dense(*gradients, 0, DIM * SLOPE_COUNT, NODES, 0, local, *g);
+  times_metric(metric, SLOPE_COUNT, 0, g);
+  dense(*gradients, 1, NODES, DIM * SLOPE_COUNT, 0, *g, out);
 }
 #else
 enum { N = LINE_NODES, Q = LINE_POINTS, DEEP = DIM == 3 };
+static const REAL weights[POINTS] = WEIGHTS;
 static const REAL line_basis[Q][N] = LINE_BASIS, line_slopes[Q][Q] = LINE_SLOPES, line_stiffness[Q][Q] = LINE_STIFFNESS;
 
 INLINE void resample(int transposed, int to, int from, const Lanes *restrict in, Lanes *restrict out)
@@ -230,14 +232,15 @@ INLINE void diffuse(const Metric metric, const Lanes *restrict values, Lanes *re
   }
   Lanes g[DIM][POINTS];
   UNROLLED for (int a = 0; a < DIM; a++) contract(*line_slopes, 0, Q, Q, outer[a], inner[a], 0, values, g[a]);
-  times_metric(metric, g);
+  times_metric(metric, POINTS, weights, g);
   UNROLLED for (int a = 0; a < DIM; a++) contract(*line_slopes, 1, Q, Q, outer[a], inner[a], a > 0, g[a], out);
 }
 #endif
 
-/* result += a(field, φ) + (slopes field, φ), and *form = the same with φ = field. Slopes are NULL or carry the weights. */
-void apply(const Layout *layout, const Metric *metrics, const Stored (*slopes)[POINTS], const REAL *field,
-           REAL *result, double *form)
+/* result += a(field, φ) + (slopes field, φ), and *form = the same with φ = field. Slopes are NULL or carry the weights.
+   So do `loads`, which take the place of slopes × field, and spoil the form. */
+void apply(const Layout *layout, const Metric *metrics, const Stored (*slopes)[POINTS], const Stored (*loads)[POINTS],
+           const REAL *field, REAL *result, double *form)
 {
 #ifdef __SSE2__
   const unsigned control = _mm_getcsr();
@@ -253,21 +256,21 @@ void apply(const Layout *layout, const Metric *metrics, const Stored (*slopes)[P
     diffuse(metrics[b], local, out);
 #else
     Lanes values[POINTS], tested[POINTS];
-    to_points(local, values);
 #ifdef BASIS
     diffuse(metrics[b], local, out);
-    memset(tested, 0, sizeof tested);
+    if (slopes) to_points(local, values);
+    for (int q = 0; slopes && q < POINTS; q++) tested[q] = slopes[b][q] * (values[q] + level), sum += tested[q] * level;
+    for (int q = 0; loads && q < POINTS; q++) tested[q] = loads[b][q];
+    if (slopes || loads) dense(*basis, 1, NODES, POINTS, 1, tested, out);
 #else
+    to_points(local, values);
     diffuse(metrics[b], values, tested);
-#endif
     for (int q = 0; slopes && q < POINTS; q++) {
       const Lanes term = slopes[b][q] * (values[q] + level);
       tested[q] += term;
       sum += term * level;
     }
-#ifdef BASIS
-    if (slopes) dense(*basis, 1, NODES, POINTS, 1, tested, out);
-#else
+    for (int q = 0; loads && q < POINTS; q++) tested[q] += loads[b][q];
     to_nodes(tested, out);
 #endif
 #endif

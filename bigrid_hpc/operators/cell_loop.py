@@ -101,14 +101,27 @@ class CellLoop(Loop):
             slopes = None
             result += term
             form = float(term @ owned)
-        local = result if self.comm.size == 1 else np.concatenate([result, np.zeros(len(self.space.ghosts))])
+        local = self._with_room_for_ghosts(result)
         form += self.local_product(self.space.with_ghosts(owned), local, slopes)()
         if local is not result:
             result[:] = self.space.collect(local)
         return form
 
+    def add_loaded_product(self, owned: np.ndarray, loads: np.ndarray, result: np.ndarray) -> None:
+        """In one pass over the cells."""
+        if self.collocated:
+            super().add_loaded_product(owned, loads, result)
+            return
+        local = self._with_room_for_ghosts(result)
+        given = self._metrics[local.dtype], None, loads, self.space.with_ghosts(owned), local, self._form
+        flops = self.reference.product_flops(False) + self.reference.sampling_flops
+        with event("CellProduct", len(self.measures) * flops):
+            self.bound("apply", float)(*given)
+        if local is not result:
+            result[:] = self.space.collect(local)
+
     def local_product(self, local: np.ndarray, result: np.ndarray, slopes: np.ndarray | None) -> Callable[[], float]:
-        arguments = self._layout, self._metrics[local.dtype], slopes, local, result, self._form
+        arguments = self._layout, self._metrics[local.dtype], slopes, None, local, result, self._form
         apply = self._libraries[local.dtype].bound("apply", *arguments)
         form = self._form
         flops = len(self.measures) * self.reference.product_flops(slopes is not None)
@@ -136,16 +149,20 @@ class CellLoop(Loop):
     def cell_means(self, owned: np.ndarray) -> np.ndarray:
         return self.space.with_ghosts(owned)[self.space.cell_nodes] @ self.reference.node_shares.astype(owned.dtype)
 
+    def point_means(self, values: np.ndarray) -> np.ndarray:
+        return self._by_cell(values) @ (self.reference.weights / self.reference.weights.sum())
+
     def assembled(self, mass: np.ndarray | float, stiffness: np.ndarray | float = 1.0) -> PETSc.Mat:
-        """mass M + stiffness A, with one factor or one for each cell. For low multigrid levels, and on request."""
+        """For low multigrid levels, and on request. `stiffness` may also have a factor for each cell."""
         reference = self.reference
         space = self.space
         metrics = self._metrics[np.dtype(float)].transpose(0, 2, 1)
         metrics = metrics.reshape(-1, metrics.shape[2])[: len(self.measures)]
         masses = np.einsum("q,qi,qj->qij", reference.weights, reference.basis, reference.basis, optimize=True)
-        masses = masses.reshape(len(masses), -1) if self.measures.shape[1] > 1 else masses.sum(axis=0).reshape(1, -1)
+        factors = self.measures * (self._by_cell(mass) if isinstance(mass, np.ndarray) else mass)
+        masses = masses.reshape(len(masses), -1) if factors.shape[1] > 1 else masses.sum(axis=0).reshape(1, -1)
         entries = (metrics * np.reshape(stiffness, (-1, 1))) @ reference.stiffness_matrices
-        entries += (self.measures * np.reshape(mass, (-1, 1))) @ masses
+        entries += factors @ masses
         numbers = space.numbering[space.cell_nodes].astype(PETSc.IntType)
         width = space.cell_nodes.shape[1]
         matrix = PETSc.Mat().createAIJ(((space.owned, space.size),) * 2, comm=self.comm)
@@ -158,6 +175,17 @@ class CellLoop(Loop):
     def bound(self, name: str, real: type, *arguments: object) -> Callable[..., int]:
         """One of cell_loop.c's loops over these cells."""
         return self._libraries[np.dtype(real)].bound(name, self._layout, *arguments)
+
+    def _with_room_for_ghosts(self, result: np.ndarray) -> np.ndarray:
+        ghosts = np.zeros(len(self.space.ghosts), result.dtype)
+        return result if self.comm.size == 1 else np.concatenate([result, ghosts])
+
+    def _by_cell(self, values: np.ndarray) -> np.ndarray:
+        """From the points to (cell, quadrature point)."""
+        if self.collocated:
+            return self.space.with_ghosts(values)[self.space.cell_nodes]
+        count = len(self.reference.points)
+        return values.reshape(-1, count, LANES).transpose(0, 2, 1).reshape(-1, count)[: len(self.measures)]
 
     def _planned(self) -> np.ndarray:
         """The C loop's `Layout`."""

@@ -49,6 +49,11 @@ class Loop(abc.ABC):
         Returns this rank's part of the same with φ = x.
         """
 
+    def add_loaded_product(self, owned: np.ndarray, loads: np.ndarray, result: np.ndarray) -> None:
+        """result += a(x, φ) + (loads, φ), for loads at the points that carry the weights."""
+        result += self.tested(loads)
+        self.add_product(owned, result)
+
     def add_diffusion(self, u: np.ndarray, result: np.ndarray) -> float:
         """result += a(u, φ), for a field that is in its wells on the resting cells. Returns our part of a(u, u)."""
         return self.add_product(u, result)
@@ -61,8 +66,12 @@ class Loop(abc.ABC):
     def cell_means(self, owned: np.ndarray) -> np.ndarray: ...
 
     @abc.abstractmethod
-    def assembled(self, mass: float, stiffness: float = 1.0) -> PETSc.Mat:
-        """mass M + stiffness A."""
+    def assembled(self, mass: np.ndarray | float, stiffness: float = 1.0) -> PETSc.Mat:
+        """mass M + stiffness A. `mass` is a number, or is given at the points."""
+
+    def point_means(self, values: np.ndarray) -> np.ndarray:
+        """The mean on each cell of values at the points."""
+        return self.cell_means(values)
 
     def at_points(self, owned: np.ndarray) -> np.ndarray:
         """A field's values at the points. Do not write to them, since they may be the same array."""

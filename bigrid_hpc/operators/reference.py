@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from pathlib import Path
 
 import numpy as np
@@ -82,7 +83,7 @@ class ReferenceCell:
         is_diagonal = len(self.components) == dimension
         metric = 2 * dimension * (1 if is_diagonal else dimension)
         if self.element.simplex:
-            diffusion = 4 * dimension * nodes + metric
+            diffusion = (4 * dimension * nodes + metric) * self._slopes.shape[1] // points
         elif is_diagonal and len(self.metric_points) == 1:
             diffusion = dimension * (2 * self._line_count + 1) + 1
         else:
@@ -99,6 +100,21 @@ class ReferenceCell:
     def line_radius(self) -> float:
         """For a cube of side 1, the largest eigenvalue of −∂² along one direction, by this quadrature."""
         return float(np.linalg.eigvals(self._line_tables()[1]).real.max())
+
+    @functools.cached_property
+    def _slopes(self) -> np.ndarray:
+        """Of a simplex, as (direction, row, node): the gradients at the points, times the roots of their weights.
+
+        With one metric for the whole cell, any orthonormal rows serve for the points. Gradients are of a lower degree,
+        so they need fewer: 4 for 11 on a tetrahedron of degree 2.
+        """
+        weighted = np.sqrt(self.weights)[:, None] * self.gradients.transpose(2, 0, 1)
+        if len(self.metric_points) > 1:
+            return weighted
+        side_by_side = np.concatenate(weighted, axis=1)
+        rows = np.linalg.svd(side_by_side, full_matrices=False)[0].T
+        count = math.comb(self.element.degree - 1 + self.element.dimension, self.element.dimension)
+        return rows[:count] @ weighted
 
     def _line_tables(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Along one direction of a cube, at its points: the slopes, the stiffness over the weights, and the basis."""
@@ -129,16 +145,16 @@ class ReferenceCell:
             "DIM": dimension,
             "NODES": len(element.nodes),
             "POINTS": len(self.points),
-            "WEIGHTS": table(self.weights),
             "METRIC_POINTS": len(self.metric_points),
             "COMPONENTS": len(self.components),
             "COLLOCATED": int(self.collocated),
         }
         if element.simplex:
-            gradients = self.gradients.transpose(2, 0, 1).reshape(-1, len(element.nodes))
-            return {**macros, "BASIS": table(self.basis), "GRADIENTS": table(gradients)}
+            gradients = table(np.concatenate(self._slopes))
+            return {**macros, "BASIS": table(self.basis), "GRADIENTS": gradients, "SLOPE_COUNT": self._slopes.shape[1]}
         slopes, stiffness, basis = self._line_tables()
         return macros | {
+            "WEIGHTS": table(self.weights),
             "LINE_NODES": element.degree + 1,
             "LINE_POINTS": len(slopes),
             "LINE_BASIS": table(basis),

@@ -106,7 +106,7 @@ class TileLoop(Loop):
     def cell_means(self, owned: np.ndarray) -> np.ndarray:
         return self.space.tiles(owned).mean(axis=1)
 
-    def assembled(self, mass: float, stiffness: float = 1.0) -> PETSc.Mat:
+    def assembled(self, mass: np.ndarray | float, stiffness: float = 1.0) -> PETSc.Mat:
         """The matrix mass M + stiffness A. Only a user's PETSc options ask for it."""
         band = self.space
         numbers = band.numbering.reshape(-1, *[SIDE] * band.dimension)
