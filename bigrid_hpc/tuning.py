@@ -121,7 +121,18 @@ LEAST_CUT = 0.1
 # The coarse grid
 
 #: The coarse step only predicts, so this relative tolerance is enough for its solve.
-COARSE_TOLERANCE = 1e-2
+COARSE_TOLERANCE = 5e-3
+#: A prediction is small if the fine equation need not be linearised again after it. Measured as a Newton step is, it
+#: then leaves about a tenth of the remainder that is allowed.
+SMALL_PREDICTION = NEWTON_REMAINDER / 3
+#: After a small prediction, a fixed step's linear solve may leave this many times its tolerance of what the coarse grid
+#: saw. What is left is finer than that grid, and decays. In the benchmarks it adds a tenth of the step's own error.
+SLACK_AFTER_PREDICTION = 2.0
+#: A coarse solve is given up once its residual has not halved in this many iterations. At that rate it would cost more
+#: than the Newton steps that it saves.
+COARSE_PATIENCE = 10
+#: `bigrid` warns when it has dropped most of its predictions, and at least this many: the first steps may be unusual.
+TELLING_DROPS = 5
 #: In reaction times. `auto` makes no coarse solve in a shorter first step, since that is nearly linear.
 NEARLY_LINEAR_STEP = 0.2
 #: Steps to go without the coarse grid when it has not paid. Each further failure multiplies the pause by the same.

@@ -95,8 +95,11 @@ def _work_done(summary: JsonDict) -> Iterator[str]:
     stages = f"{work['stages']:,} explicit stages; " if work["stages"] else ""
     yield (
         f"fine grid:   {summary['unknowns']['fine']:,} unknowns; {stages}{work['fine_solves']:,} solves, "
-        f"{work['fine_iterations']:,} iterations, {work['fine_preconditioner_setups']:,} multigrid set-ups"
+        f"{work['fine_iterations']:,} iterations"
     )
+    for use in summary["preconditioners"]:
+        if use["grid"] == "fine":
+            yield f"{'':<12} {use['solves']:,} solves by {use['text']}, from {use['setups']:,} set-ups"
     depth = 1
     for grid in summary["coarse_grids"]:
         depth += grid["transfer"] != "lower degree"

@@ -17,7 +17,6 @@ from mpi4py import MPI
 from .. import tuning
 from ..grids.grid import Grid
 from ..model.allen_cahn import NO_LABEL, AllenCahn
-from ..runtime.exchange import largest_by
 from .band import Band
 from .loop import Loop
 
@@ -185,10 +184,3 @@ def merged(first: Activity, second: Activity) -> Activity:
     """Hot where either is."""
     wells = np.where(second.wells < 0, NO_LABEL, first.wells)
     return dataclasses.replace(first, wells=wells, tails=np.maximum(first.tails, second.tails))
-
-
-def field_peaks(band: Band, activity: Activity) -> np.ndarray:
-    """Collective. The largest value of each field on the band."""
-    peaks = largest_by(band.fields, activity.highs, band.field_count, 0.0)
-    band.comm.Allreduce(MPI.IN_PLACE, peaks, op=MPI.MAX)
-    return peaks

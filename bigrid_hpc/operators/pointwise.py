@@ -87,6 +87,8 @@ class Kernel:
             "SLOPE(u, s)": terms.multiplied.diff(U),
             "DRAG": terms.drag * (model.mobility / mobility if terms.mobility.free_symbols else 1),
         }
+        #: Whether the mobility anywhere differs from the nominal one.
+        self.has_drag = formulas["DRAG"] != 1
         macros = {name: f"({coefficients.as_c(formula)})" for name, formula in formulas.items()}
         #: How many of the coefficients describe the medium. The rest belong to the source.
         self.medium_count = len(coefficients.formulas)
@@ -238,6 +240,14 @@ class PointwiseTerms:
         of_a_sample = 12 + flops["FORCE"] + flops["CURVATURE"] + flops["MULTIPLIED"] + flops["SLOPE"]
         with event("PointResidual", len(old) * (13 + flops["DRAG"] + flops["SOURCE"] + samples * of_a_sample)):
             self._call("residual", *given, result, slopes)
+
+    def drags(self, old: np.ndarray) -> np.ndarray:
+        """The nominal mobility over the local one. It is the residual's slope if only the inertia is left."""
+        inertia_alone = Factors(1.0, *[0.0] * (len(Factors._fields) - 1))
+        unused, slopes = np.empty((2, len(old)))
+        given = np.array(inertia_alone), np.ones(len(old)), old, old, old, self._squares_at(old, old, 0.0)
+        self._call("residual", *given, self._pairs, old, unused, slopes)
+        return slopes
 
     def couple(
         self, strength: float, old: np.ndarray, increment: np.ndarray, out: np.ndarray, slopes: np.ndarray

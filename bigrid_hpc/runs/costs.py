@@ -53,6 +53,8 @@ def sizes(stepper: Stepper) -> JsonDict:
             "active": band.size,
         },
         "coarse_grids": [dataclasses.asdict(use) for use in coarse_grids],
+        "preconditioners": [{**dataclasses.asdict(use), "text": str(use)} for use in stepper.preconditioners],
+        "preconditioner": next((str(use) for use in stepper.preconditioners if use.grid == "fine"), None),
         # The busiest rank over the mean. Waiting hides imbalance from the timers, so count the work.
         "load_imbalance": max(band.comm.allgather(len(band.fields))) * band.comm.size / band.piece_count
         if band.piece_count

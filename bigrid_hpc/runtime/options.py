@@ -1,6 +1,7 @@
 """PETSc's options database is global. These put options into it only while their owner is at work."""
 
 import contextlib
+import re
 from collections.abc import Iterator, Mapping
 
 from petsc4py import PETSc
@@ -9,6 +10,18 @@ from ..errors import InputError
 
 #: PETSc options by name, without the leading dash.
 Options = dict[str, object]
+
+_WATCHING = re.compile(r"(^|_)(monitor|view|converged_reason|converged_rate|log)(_|$)")
+
+
+def only_watches(name: str) -> bool:
+    """Such an option prints or draws, so nothing in a run may depend on it."""
+    return bool(_WATCHING.search(name))
+
+
+def steering(prefix: str) -> list[str]:
+    """The options under this prefix that change how a solver works."""
+    return [name for name in PETSc.Options(prefix).getAll() if not only_watches(name)]
 
 
 @contextlib.contextmanager

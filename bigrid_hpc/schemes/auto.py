@@ -1,27 +1,27 @@
 """The implicit step of the scheme `auto`: `bigrid` where the coarse solve saves Newton steps, else `extrapolated`."""
 
 import numpy as np
-from petsc4py import PETSc
 
 from .. import tuning
 from ..json_types import JsonDict
+from ..runtime.options import steering
+from ..solvers.linear import Guess
 from ..solvers.step_equation import BandEquation
 from .base import SchemeSetup, Step
 from .bigrid import Bigrid
 from .corrected import Extrapolated
-from .prediction import Prediction
 
 
 class Auto(Bigrid):
+    wants_last_miss = False
+
     def __init__(self, setup: SchemeSetup) -> None:
         super().__init__(setup)
-        self._is_asked_for = setup.coarse.named or bool(PETSc.Options("coarse_").getAll())
+        self._is_asked_for = setup.coarse.named or bool(steering("coarse_"))
         #: Whether the last step had use for a coarse solve, or None before the first.
         self._is_due: bool | None = None
         self._pause = 0
         self._next_pause = tuning.COARSE_PAUSE
-        #: The size of this step's coarse correction, as in `newton_sizes`, or None if there was no coarse solve.
-        self._correction: float | None = None
         self._is_adaptive = False
 
     def bind(self, fine: BandEquation) -> None:
@@ -53,14 +53,18 @@ class Auto(Bigrid):
         self._is_due = state.get("coarse_due", False)
         self._pause, self._next_pause = state.get("coarse_pauses", (0, tuning.COARSE_PAUSE))
 
-    def _predict(self, step: Step, increment: np.ndarray) -> Prediction | None:
+    def _levels_up_to(self) -> float:
+        return Extrapolated._levels_up_to(self)
+
+    def _predict(self, step: Step, increment: np.ndarray) -> Guess | None:
         self._correction = None
         self._is_adaptive = step.tolerance is not None
         if not self._wants_coarse_solve(step):
             return None
-        prediction = super()._predict(step, increment)
-        self._correction = self._largest(prediction.correction) * self._nonlinearity(step) if prediction else 0.0
-        return prediction
+        guess = self._coarse_guess(step, increment)
+        if guess is None:
+            self._correction = 0.0
+        return guess
 
     def _wants_coarse_solve(self, step: Step) -> bool:
         if self.fine.band.degree == 1 and not self.setup.coarse.build:  # nothing is coarser

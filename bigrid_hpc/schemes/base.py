@@ -40,6 +40,7 @@ class Step:
     guess_order: int  # of the increment, which comes extrapolated from earlier steps
     terms: Terms  # for the second-order schemes
     lag: np.ndarray | None = None
+    last_miss: np.ndarray | None = None  # of the guess in the step before, between midpoint steps of one length
     shortfall: float = 0.0  # what a conserved ∫u lacks
     tolerance: float | None = None  # of an adaptive step
 
@@ -60,6 +61,8 @@ class Scheme:
     #: The paper's schemes run as published: on every cell, warning about a rise, and stopping where a step fails.
     is_published: ClassVar[bool] = True
     takes_multistep_formulas: ClassVar[bool] = False
+    #: `Step.last_miss` needs one more past increment.
+    wants_last_miss: ClassVar[bool] = False
 
     def __init__(self, setup: SchemeSetup) -> None:
         self.setup = setup

@@ -12,12 +12,11 @@ from .. import tuning
 from ..json_types import JsonDict
 from ..runtime.timing import phase
 from ..solvers.conservation import correct_multiplier
-from ..solvers.linear import LinearCorrection
+from ..solvers.linear import Guess, LinearCorrection
 from ..solvers.local import Patch, patch_around
 from ..solvers.settings import Work
 from ..solvers.step_equation import BandEquation, StepFailure
 from .base import Scheme, SchemeSetup, Step
-from .prediction import Prediction
 
 _MAX_NEWTON_STEPS = 10
 #: Near a singularity Newton's steps are short at first, so they get more, and end by the residual, in amplitudes.
@@ -39,7 +38,16 @@ class Extrapolated(Scheme):
 
     def bind(self, fine: BandEquation) -> None:
         super().bind(fine)
-        self.solvers["fine"] = LinearCorrection(fine, self.settings, self.setup.work, loose=True)
+        self.solvers["fine"] = LinearCorrection(
+            fine, self.settings, self.setup.work, loose=True, levels_up_to=self._levels_up_to()
+        )
+
+    def _levels_up_to(self) -> float:
+        """The mass share up to which a multigrid is used, where Jacobi alone would also do.
+
+        Jacobi is weak on a consistent mass matrix, but a band that moves would not repay a multigrid's set-up.
+        """
+        return tuning.MASS_DOMINATES if self.fine.band.is_whole and not self.fine.loop.collocated else 0.0
 
     @property
     def _linear(self) -> LinearCorrection:
@@ -53,8 +61,7 @@ class Extrapolated(Scheme):
         self.newton_sizes = []
         self._pose(step, step.terms, increment)
         linear.linearize(increment)
-        prediction = self._predict(step, increment)
-        self._correct(linear, step, increment, first_residual=prediction.first_residual if prediction else None)
+        self._correct(linear, step, increment, guess=self._predict(step, increment))
 
     def _correct(
         self,
@@ -62,7 +69,7 @@ class Extrapolated(Scheme):
         step: Step,
         increment: np.ndarray,
         is_patch: bool = False,
-        first_residual: np.ndarray | None = None,
+        guess: Guess | None = None,
     ) -> None:
         """Newton steps from the last linearisation, until what remains is small."""
         is_singular = self.model.potential.is_singular
@@ -78,7 +85,7 @@ class Extrapolated(Scheme):
             else:
                 # Negative curvature fails an adaptive step, since a shorter one is cheaper than MINRES.
                 definite = bool(step.tolerance) and not conserves
-                linear.solve(step.usual_dt, self._tolerance(step), definite=definite, relative_to=first_residual)
+                linear.solve(step.usual_dt, self._tolerance(step), guess, definite)
             if conserves:
                 self.fine.multiplier += correct_multiplier(linear, increment, step.shortfall, step.usual_dt)
             increment -= linear.update
@@ -114,8 +121,8 @@ class Extrapolated(Scheme):
     def restore(self, state: JsonDict) -> None:
         self._multiplier = state.get("multiplier", 0.0)
 
-    def _predict(self, step: Step, increment: np.ndarray) -> Prediction | None:
-        """May improve `increment`, and leaves the fine equation linearised there."""
+    def _predict(self, step: Step, increment: np.ndarray) -> Guess | None:
+        """May improve `increment`, or guess its Newton step. Leaves the fine equation linearised at `increment`."""
         return None
 
     def _nonlinearity(self, step: Step) -> float:

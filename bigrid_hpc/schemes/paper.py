@@ -5,7 +5,6 @@ u_H advances by `implicit` on its own. With its prolongation ũ and the fluctuat
     (v − u, φ)/Δt + τ(z_new − z_old, φ) + a(v, φ) + (f̃, φ)/ε² = 0
 """
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -65,16 +64,11 @@ class BigridStabilized(Scheme):
         self._pose(step, Terms(reaction=self.reaction, tau=self.tau), increment, tau_lag=mean_change)
         linear.linearize(increment)
         # z changes little in a step. The tolerance is relative to the whole increment, as in `implicit`.
-        linear.update[:] = increment - mean_change
-        linear.update[self.fine.fixed] = 0
-        linear.solve(step.usual_dt, tolerance, Guess(self._increment_size(step)))
+        start = increment - mean_change
+        start[self.fine.fixed] = 0
+        size = self.coarse.stand_in(step.inertia_dt).norm(self._loop, self._d_coarse)
+        linear.solve(step.usual_dt, tolerance, Guess(size, start))
         increment -= linear.update
-
-    def _increment_size(self, step: Step) -> float:
-        loop = self.coarse.loop
-        d = self._d_coarse
-        form = loop.add_product(d, np.zeros(len(d)), self.coarse.sigma(step.inertia_dt) * loop.weights)
-        return math.sqrt(abs(loop.comm.allreduce(form)))
 
     def accept(self) -> None:
         self._u_coarse += self._d_coarse

@@ -25,10 +25,13 @@ from ..solvers.step_equation import BandEquation, StepEquation, StepFailure
 from .base import SchemeSetup
 from .coarse_grid import CoarseGrid
 
-_MAX_ITERATIONS = 200
 _NOTHING_COARSER = (
     "there is no coarser grid: the coarse solve has at least the unknowns of the grid that it should spare. Name a "
     "coarser mesh or a lower degree, or use the scheme auto without one."
+)
+_MOSTLY_DROPPED = (
+    "most predictions of the coarse grid are dropped, since its solve stalls or misleads. That costs time, but not "
+    "accuracy. Use a finer coarse grid, with nodes about ε apart, or a shorter step, or time.scheme = auto."
 )
 
 
@@ -45,8 +48,11 @@ class Transfer(Protocol):
 @dataclasses.dataclass(frozen=True)
 class Prediction:
     correction: np.ndarray
-    #: Before the correction. The next solve need only reach its tolerance relative to this.
-    first_residual: np.ndarray
+    #: The functional's slope along the correction, which is negative.
+    slope: float
+    #: A lower bound of the norm of the residual before the correction, in (σM + A)⁻¹. The next solve need only reach
+    #: its tolerance relative to this.
+    size: float
 
 
 class CoarseLevel:
@@ -67,42 +73,55 @@ class CoarseLevel:
         self._coarser = coarser
         self._use = use
         self._tolerance = setup.settings.tolerance or tuning.COARSE_TOLERANCE
-        most = min(setup.settings.max_iterations, _MAX_ITERATIONS)
-        settings = dataclasses.replace(setup.settings, max_iterations=most)
-        self.solver = ImplicitSolver(equation, settings, setup.work, "coarse", use)
+        self.solver = ImplicitSolver(equation, setup.settings, setup.work, "coarse", use, tuning.COARSE_PATIENCE)
 
     @property
     def solvers(self) -> list[ImplicitSolver]:
         """From this level down."""
         return [self.solver, *(self._coarser.solvers if self._coarser else ())]
 
-    def improve(
-        self, increment: np.ndarray, residual: np.ndarray, linearize: Callable[[np.ndarray], None]
-    ) -> Prediction | None:
-        """Corrects the finer grid's `increment`, unless that would raise the step's functional.
+    def warn_if_mostly_dropped(self) -> None:
+        use = self._use
+        if use.dropped >= tuning.TELLING_DROPS and use.dropped > use.solves / 2:
+            warn(_MOSTLY_DROPPED)
 
-        `residual` is that of the increment, and `linearize` keeps it so.
-        """
+    def predict(self, increment: np.ndarray, residual: np.ndarray) -> Prediction | None:
+        """A correction of the finer grid's `increment`, whose residual is given. None if it was dropped."""
         try:
-            correction = self._transfer.prolong(self._solve(increment, residual))
+            change, norm = self._solve(increment, residual)
         except StepFailure:  # it only predicts
             self._use.dropped += 1
             return None
-        self._use.prolongations += 1
+        correction = self._transfer.prolong(change)
         correction[self._finer.fixed] = 0
-        first_residual = residual.copy()
-        increment += correction
+        self._use.prolongations += 1
+        slope = self._finer.loop.comm.allreduce(float(residual @ correction))
+        if not slope <= 0:
+            self._use.dropped += 1
+            return None
+        return Prediction(correction, slope, -slope / norm if norm else 0.0)  # by the Cauchy–Schwarz inequality
+
+    def adopt(
+        self,
+        prediction: Prediction,
+        increment: np.ndarray,
+        residual: np.ndarray,
+        linearize: Callable[[np.ndarray], None],
+    ) -> bool:
+        """Corrects `increment`, unless that would raise the step's functional. `linearize` updates `residual`."""
+        increment += prediction.correction
         linearize(increment)
         # The trapezoid rule on the functional's slopes at both ends.
-        if self._finer.loop.comm.allreduce(first_residual @ correction + residual @ correction) <= 0:
-            return Prediction(correction, first_residual)
+        if prediction.slope + self._finer.loop.comm.allreduce(float(residual @ prediction.correction)) <= 0:
+            return True
         self._use.dropped += 1
-        increment -= correction
+        increment -= prediction.correction
         linearize(increment)
-        return None
+        return False
 
     @phase("coarse_solve")
-    def _solve(self, fine_increment: np.ndarray, fine_residual: np.ndarray) -> np.ndarray:
+    def _solve(self, fine_increment: np.ndarray, fine_residual: np.ndarray) -> tuple[np.ndarray, float]:
+        """The change e of the increment on this grid, and its norm in σM + A."""
         equation = self._equation
         finer = self._finer
         transfer = self._transfer
@@ -116,11 +135,15 @@ class CoarseLevel:
         equation.residual(start, own_residual)
         constant[:] = finer.terms.theta * (residual - own_residual)
         increment = start.copy()
-        prediction = None
-        if self._coarser:
-            prediction = self._coarser.improve(increment, residual, lambda at: equation.residual(at, residual))
-        self.solver.solve(increment, self._tolerance, prediction.first_residual if prediction else None)
-        return increment - start
+        size = 0.0
+        if self._coarser and (prediction := self._coarser.predict(increment, residual)):
+            is_adopted = self._coarser.adopt(
+                prediction, increment, residual, lambda at: equation.residual(at, residual)
+            )
+            size = prediction.size if is_adopted else 0.0
+        self.solver.solve(increment, self._tolerance, size)
+        change = increment - start
+        return change, self.solver.multigrid.stand_in.norm(equation.loop, change)
 
 
 @phase("setup")

@@ -13,6 +13,7 @@ from ..model.allen_cahn import AllenCahn
 from ..operators.active import ActiveSet, threshold_for
 from ..operators.element_active import ElementActiveSet
 from ..operators.pointwise import Kernel
+from ..runtime.options import only_watches
 from ..schemes.base import Scheme, scheme_class
 from ..schemes.coarse_grid import CoarseGrid
 from ..solvers.settings import SolverSettings
@@ -65,7 +66,7 @@ class Problem:
         names_a_solver = (
             self.settings != SolverSettings()
             or self.coarse.named
-            or any(name.startswith(("fine_", "coarse_")) for name in self.options)
+            or any(name.startswith(("fine_", "coarse_")) and not only_watches(name) for name in self.options)
         )
         suits_stages = not (model.conserve or model.potential.is_singular or kernel.varies_in_space_and_time)
         is_free = self.stepping.scheme == "auto" and not self.stepping.step and not names_a_solver

@@ -19,7 +19,8 @@ from ..runtime.native import aligned_copy
 from ..runtime.options import inserted
 from ..runtime.timing import phase
 from ..schemes.base import Scheme, SchemeSetup
-from ..solvers.settings import GridUse, Work
+from ..solvers.settings import GridUse, PreconditionerUse, Work
+from ..solvers.stand_in import StandIn
 from ..solvers.step_equation import StepFailure
 from ..starts.initial import Start
 from ..stepping.checks import EnergyLaw, StallWatch, stays_below
@@ -145,6 +146,10 @@ class Stepper:
     @property
     def coarse_grids(self) -> list[GridUse]:
         return self._work.coarse_grids
+
+    @property
+    def preconditioners(self) -> list[PreconditionerUse]:
+        return self._work.preconditioners
 
     def is_steady(self, rate: float, end: float) -> bool:
         """Whether max |u_t| is below `rate`, and nothing before `end` will raise it: no seed, instability or data."""
@@ -291,7 +296,7 @@ class Stepper:
         state.active.last_cold_share = known.settled_cold_share
         for name, sigma in known.preconditioners.items():
             if sigma and name in self.scheme.solvers:
-                self.scheme.solvers[name].multigrid.prepare(sigma)
+                self.scheme.solvers[name].multigrid.prepare(StandIn(sigma))
         if not state.active.is_enabled:
             self.tracker.wake_all()
         self.tracker.wake(self.tracker.forced.during(record.time, record.time), record.time)  # the end may be later

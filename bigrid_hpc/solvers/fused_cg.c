@@ -59,6 +59,23 @@ void turn(long count, const float *residual, const float *inverse, const float *
   *form = total;
 }
 
+/* p = scale × guess; q = slopes p; *form = p·q; *along = p·r. */
+void aim(long count, const double *guess, const float *residual, const float *slopes, float *restrict direction,
+         float *restrict image, double *form, double *along, double scale)
+{
+  double forms = 0, alongs = 0;
+  WITHOUT_DENORMALS {
+#pragma omp simd reduction(+ : forms, alongs)
+    for (long i = 0; i < count; i++) {
+      direction[i] = scale * guess[i];
+      image[i] = slopes[i] * direction[i];
+      forms += image[i] * direction[i];
+      alongs += residual[i] * direction[i];
+    }
+  }
+  *form = forms, *along = alongs;
+}
+
 /* r −= α q; *square = r·Jacobi(r). */
 void descend(long count, const float *image, const float *inverse, float *restrict residual, double *square, double length)
 {

@@ -12,6 +12,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ..runtime.events import event
 from ..runtime.native import Library, aligned_zeros
 from .jacobian import Jacobian
 from .multigrid import LowerLevel
@@ -20,6 +21,8 @@ _Reason = PETSc.KSP.ConvergedReason
 #: A residual whose squared norm is outside this range is rescaled, lest single precision underflow or overflow.
 _LEAST_SQUARE = 1e-14
 _MOST_SQUARE = 1e14
+#: However good a guess, one iteration follows it, unless no more than this share of the goal is left to correct.
+_FIRST_GOAL_SHARE = 1e-3
 
 
 class FusedCG:
@@ -28,6 +31,8 @@ class FusedCG:
         loop = jacobian.loop
         self._space = space = loop.space
         self.lower: LowerLevel | None = None
+        #: A guess of the solution. The solve first goes as far along it as is best, which counts as no iteration.
+        self.first_direction: np.ndarray | None = None
         loop.prepare_single_precision()
         self._library = Library(Path(__file__).with_suffix(".c"), {}, space.comm)
         self._solution, self._residual, self._inverse, self._nodal = (
@@ -66,11 +71,9 @@ class FusedCG:
     def view(self, ksp: PETSc.KSP, viewer: PETSc.Viewer) -> None:
         viewer.printfASCII("  fused CG in single precision\n")
 
-    def norm(self, residual: np.ndarray) -> float:
-        unit = self._start(residual)
-        if self.lower is not None:
-            self._sums[0] += self.lower.correct(self._residual, self._correction)
-        return math.sqrt(abs(self._total())) * unit
+    def buildSolution(self, ksp: PETSc.KSP, result: PETSc.Vec) -> None:
+        """For monitors, such as that of the true residual."""
+        result.array[:] = self._iterate()
 
     @functools.cached_property
     def _correction(self) -> np.ndarray:
@@ -78,7 +81,6 @@ class FusedCG:
         return aligned_zeros(self._space.local, np.float32)
 
     def solve(self, ksp: PETSc.KSP, given: PETSc.Vec, result: PETSc.Vec) -> None:
-        space = self._space
         sums = self._sums
         count = self._space.owned
         relative, absolute, _, most = ksp.getTolerances()
@@ -86,10 +88,12 @@ class FusedCG:
         vectors = self._residual, self._inverse, self._nodal, correction, self._solution, self._direction, self._image
         turn = self._library.bound("turn", count, *vectors, sums)
         unit = self._start(given.array_r)
-        length = 0.0  # of the step along the direction: CG's α
+        # Of the step along the direction: CG's α.
+        length = 0.0 if self.first_direction is None else self._follow(self.first_direction, unit)
         last = math.inf  # the squared norm before that step
         goal = 0.0
         reason = _Reason.DIVERGED_MAX_IT
+        self._iterate = lambda: unit * (self._solution + length * self._direction[:count])
         for iteration in range(most + 1):
             if self.lower is not None and correction is not None:
                 sums[0] += self.lower.correct(self._residual, correction)
@@ -99,28 +103,45 @@ class FusedCG:
             ksp.setIterationNumber(iteration)
             ksp.setResidualNorm(math.inf if math.isnan(norm) else norm)
             ksp.monitor(iteration, norm)
-            if not norm > goal:
+            if not norm > (goal if iteration else _FIRST_GOAL_SHARE * goal):
                 reason = _Reason.CONVERGED_RTOL if norm <= goal else _Reason.DIVERGED_NANORINF
                 break
             if iteration == most:
                 break
-            turn(length, square / last)
-            space.fill(self._direction)
-            self._image[count:] = 0
-            sums[0] += self._product()
-            space.collect(self._image)
-            if self._jacobian.sites:
-                sums[0] += self._add_coupling()
-            curvature = self._total()
+            with event("FusedCGVectors", 10 * count):
+                turn(length, square / last)
+            curvature = self._curvature()
             if not curvature > 0:
                 length = 0.0
                 reason = _Reason.DIVERGED_INDEFINITE_MAT if curvature <= 0 else _Reason.DIVERGED_NANORINF
                 break
             length = square / curvature
             last = square
-            self._descend(length)
+            with event("FusedCGVectors", 5 * count):
+                self._descend(length)
         self._library.call("finish", count, self._solution, self._direction, length, unit, result.array)
+        self._iterate = lambda: result.array_r
         ksp.setConvergedReason(reason)
+
+    def _curvature(self) -> float:
+        """Completes the direction's image, of which the vector pass has made the nodal part. Returns their product."""
+        self._space.fill(self._direction)
+        self._image[self._space.owned :] = 0
+        self._sums[0] += self._product()
+        self._space.collect(self._image)
+        if self._jacobian.sites:
+            self._sums[0] += self._add_coupling()
+        return self._total()
+
+    def _follow(self, guess: np.ndarray, unit: float) -> float:
+        """Descend along the guess. Returns the length of that step."""
+        along = np.zeros(1)
+        vectors = guess, self._residual, self._nodal, self._direction, self._image
+        self._library.call("aim", len(guess), *vectors, self._sums, along, 1 / unit)
+        curvature = self._curvature()
+        length = self._space.comm.allreduce(float(along[0])) / curvature if curvature > 0 else 0.0
+        self._descend(length)
+        return length
 
     def _start(self, given: np.ndarray) -> float:
         """Take the right-hand side as the first residual. Returns the factor that it was divided by."""

@@ -8,14 +8,14 @@ import numpy as np
 from petsc4py import PETSc
 
 from .. import tuning
-from ..grids.space import Unknowns
 from ..model.fields import SPACE
 from ..runtime.native import aligned_zeros
-from ..runtime.options import defaults
+from ..runtime.options import defaults, steering
 from ..runtime.timing import phase
 from .fused_cg import FusedCG
 from .multigrid import Fronts, Multigrid
 from .settings import SolverSettings, Work
+from .stand_in import StandIn
 from .step_equation import StepEquation, StepFailure
 
 _INDEFINITE = (PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT, PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_PC)
@@ -24,46 +24,46 @@ _SINGLE_PRECISION_TOLERANCE = 1e-4
 
 
 class Guess(NamedTuple):
-    """Says that `update` holds a start for the solve, and gives the whole increment's norm in σM + A."""
+    """What a coarse grid knows of the update."""
 
+    #: The whole update's norm in σM + A. The tolerance is relative to that, if it is more than the residual's.
     size: float
+    #: For the iteration, in place of zero.
+    start: np.ndarray | None = None
 
 
 def reason_name(reasons: type, code: int) -> str:
     return next(name for name, value in vars(reasons).items() if value == code and name.isupper())
 
 
-def natural_norm(ksp: PETSc.KSP, space: Unknowns, residual: np.ndarray) -> float:
-    """Collective. √(r·Br), with B the preconditioner."""
-    given = space.as_vector(residual)
-    image = space.vector()
-    ksp.getPC().apply(given, image)
-    return math.sqrt(abs(given.dot(image)))
-
-
 class LinearCorrection:
     """CG, which hands over to MINRES if it meets the negative curvature that long steps can bring.
 
     With `loose`, solves ask for four digits at most, and CG is our fused one unless options ask for more.
+    `levels_up_to` is the multigrid's.
     """
 
-    def __init__(self, equation: StepEquation, settings: SolverSettings, work: Work, loose: bool = False) -> None:
+    def __init__(
+        self,
+        equation: StepEquation,
+        settings: SolverSettings,
+        work: Work,
+        loose: bool = False,
+        levels_up_to: float = 0.0,
+    ) -> None:
         self.equation = equation
+        self._levels_up_to = levels_up_to
         self._settings = settings
         self._work = work
         space = equation.space
         self.residual = aligned_zeros(space.owned)
         self.update = aligned_zeros(space.owned)
         self._vectors = space.as_vector(self.residual), space.as_vector(self.update)
-        options = PETSc.Options("fine_").getAll()
+        options = steering("fine_")
         self._given = {name for name in ("ksp_type", "ksp_rtol", "ksp_atol") if name in options}
-        is_plain = all(
-            name.startswith(("ksp_monitor", "ksp_view", "ksp_converged_reason", "ksp_max_it")) for name in options
-        )
+        is_plain = all(name == "ksp_max_it" for name in options)
         is_loose = loose and (settings.tolerance or 1) >= _SINGLE_PRECISION_TOLERANCE
-        self._may_fuse = (
-            is_loose and is_plain and not any("residual" in name for name in options) and 1e-12 < space.spacing < 1e12
-        )
+        self._may_fuse = is_loose and is_plain and 1e-12 < space.spacing < 1e12
         self._is_linearized = False
         self.ksp, self.multigrid = self._fused if self._may_fuse else self._plain
 
@@ -74,27 +74,21 @@ class LinearCorrection:
         self._is_linearized = False
 
     @phase("fine_solve")
-    def solve(
-        self,
-        usual_dt: float,
-        tolerance: float,
-        guess: Guess | None = None,
-        definite: bool = False,
-        relative_to: np.ndarray | None = None,
-    ) -> None:
+    def solve(self, usual_dt: float, tolerance: float, guess: Guess | None = None, definite: bool = False) -> None:
         """Sets update = J⁻¹ residual. A step cut short to land on a time keeps `usual_dt`'s preconditioner.
 
-        With `definite`, negative curvature is a failure. The tolerance is relative to the residual, or to an earlier
-        one that is given, if that is larger.
+        With `definite`, negative curvature is a failure.
         """
-        sigma = self.equation.sigma(usual_dt, self._settings.shift)
-        if self._may_fuse and not (self.equation.space.degree == 1 and self._fused[1].needs_lower_level(sigma)):
-            reason = self._solve_fused(sigma, usual_dt, tolerance, relative_to)
+        guess = guess or Guess(0.0)
+        stand_in = self.equation.stand_in(usual_dt, self._settings.shift)
+        if self._may_fuse and not self._needs_v_cycle(stand_in.sigma):
+            reason = self._solve_fused(stand_in, usual_dt, tolerance, guess)
         else:
-            reason = self._solve_with("cg", sigma, tolerance, guess, relative_to)
+            reason = self._solve_with("cg", stand_in, tolerance, guess)
         if reason in _INDEFINITE and "ksp_type" not in self._given and not definite:
-            reason = self._solve_with("minres" if reason == _INDEFINITE[0] else "gmres", sigma, tolerance, guess)
+            reason = self._solve_with("minres" if reason == _INDEFINITE[0] else "gmres", stand_in, tolerance, guess)
         self._work["fine_solves"] += 1
+        self.multigrid.note_solve()
         if reason < 0:
             raise StepFailure(f"the fine linear solve failed ({reason_name(PETSc.KSP.ConvergedReason, reason)})")
 
@@ -105,8 +99,13 @@ class LinearCorrection:
         return (
             self._may_fuse
             and is_short
-            and not self.multigrid.needs_lower_level(equation.sigma(usual_dt, self._settings.shift))
+            and not self._fused[1].needs_lower_level(equation.stand_in(usual_dt, self._settings.shift).sigma)
         )
+
+    def _needs_v_cycle(self, sigma: float) -> bool:
+        """Degree 1 has no lower degree for the fused CG to add."""
+        always = self._levels_up_to == math.inf
+        return self.equation.space.degree == 1 and (always or self._fused[1].needs_lower_level(sigma))
 
     @functools.cached_property
     def _fused(self) -> tuple[PETSc.KSP, Multigrid]:
@@ -125,19 +124,20 @@ class LinearCorrection:
         ksp.setOperators(jacobian)
         with defaults({**options, "ksp_max_it": self._settings.max_iterations, "ksp_atol": _NO_FLOOR}, "fine_"):
             ksp.setFromOptions()
-        return ksp, Multigrid(ksp, jacobian, equation.loop, equation.fixed, self._work, "fine", real)
+        given = equation.loop, equation.fixed, self._work, "fine", real, self._levels_up_to
+        return ksp, Multigrid(ksp, jacobian, *given)
 
-    def _solve_fused(self, sigma: float, usual_dt: float, tolerance: float, relative_to: np.ndarray | None) -> int:
+    def _solve_fused(self, stand_in: StandIn, usual_dt: float, tolerance: float, guess: Guess) -> int:
         ksp, multigrid = self._fused
-        multigrid.prepare(sigma, None if multigrid.needs_lower_level(sigma) else self._fronts(usual_dt))
+        multigrid.prepare(stand_in, None if multigrid.needs_lower_level(stand_in.sigma) else self._fronts(usual_dt))
         solver = ksp.getPythonContext()
         solver.lower = multigrid.lower
         if not self._is_linearized:
             solver.linearize()
             self._is_linearized = True
-        goal = 0.0 if relative_to is None else tolerance * solver.norm(relative_to)
-        ksp.setTolerances(rtol=tolerance, atol=max(goal, _NO_FLOOR))
-        return self._run(ksp)
+        solver.first_direction = guess.start
+        ksp.setTolerances(rtol=tolerance, atol=max(tolerance * guess.size, _NO_FLOOR))
+        return self._run(ksp, multigrid)
 
     def _fronts(self, usual_dt: float) -> Fronts | None:
         equation = self.equation
@@ -149,28 +149,26 @@ class LinearCorrection:
         shape = (equation.u + self._increment - potential.middle).astype(np.float32) / np.float32(potential.amplitude)
         return Fronts(np.maximum(1 - shape * shape, 0), equation.inertia(usual_dt))
 
-    def _solve_with(
-        self, method: str, sigma: float, tolerance: float, guess: Guess | None, relative_to: np.ndarray | None = None
-    ) -> int:
+    def _solve_with(self, method: str, stand_in: StandIn, tolerance: float, guess: Guess) -> int:
         ksp, multigrid = self._plain
-        multigrid.prepare(sigma)
+        multigrid.prepare(stand_in)
         if "ksp_type" not in self._given and ksp.getType() != method:
             ksp.setType(method)
             ksp.setNormType(PETSc.KSP.NormType.NATURAL if method == "cg" else PETSc.KSP.NormType.PRECONDITIONED)
         if "ksp_rtol" not in self._given:
             ksp.setTolerances(rtol=tolerance)
         if not self._given:
-            size = guess.size if guess else 0.0
-            if relative_to is not None:
-                size = natural_norm(ksp, self.equation.space, relative_to)
-            ksp.setTolerances(atol=max(tolerance * size, _NO_FLOOR))
-        ksp.setInitialGuessNonzero(guess is not None)
-        return self._run(ksp)
+            ksp.setTolerances(atol=max(tolerance * guess.size, _NO_FLOOR))
+        if guess.start is not None:
+            self.update[:] = guess.start
+        ksp.setInitialGuessNonzero(guess.start is not None)
+        return self._run(ksp, multigrid)
 
-    def _run(self, ksp: PETSc.KSP) -> int:
+    def _run(self, ksp: PETSc.KSP, multigrid: Multigrid) -> int:
         for vector in self._vectors:
             vector.stateIncrease()  # NumPy has changed them behind PETSc's back
         self.ksp = ksp
+        self.multigrid = multigrid
         ksp.solve(*self._vectors)
         self._work["fine_iterations"] += ksp.getIterationNumber()
         return ksp.getConvergedReason()

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from ..runtime.options import Options, defaults
 from ..runtime.timing import phase
 from .accelerator import Accelerator
-from .linear import natural_norm, reason_name
+from .linear import reason_name
 from .multigrid import Multigrid, is_worth_factorising
 from .settings import GridUse, SolverSettings, Work
 from .step_equation import StepEquation, StepFailure
@@ -19,11 +19,41 @@ _ROUNDING = 1e-15
 _TINY = 1e-150
 
 
+class StallTest:
+    """A SNES's convergence test that gives up once the least norm so far has not halved in `patience` iterations."""
+
+    def __init__(self, patience: int) -> None:
+        self._patience = patience
+        self._least: list[float] = []
+
+    def __call__(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+        reasons = PETSc.SNES.ConvergedReason
+        relative, absolute, _, _ = snes.getTolerances()
+        norm = norms[2]
+        self._least = [*self._least[:iteration], min(norm, self._least[-1]) if iteration else norm]
+        if norm < absolute:
+            return reasons.CONVERGED_FNORM_ABS
+        if iteration and norm <= relative * self._least[0]:
+            return reasons.CONVERGED_FNORM_RELATIVE
+        if iteration >= self._patience and not self._least[-1] < self._least[-1 - self._patience] / 2:
+            return reasons.DIVERGED_LOCAL_MIN
+        return reasons.ITERATING
+
+
 class ImplicitSolver:
-    """`grid_name` is "coarse" or "fine": the options prefix, and the phase that the time counts for."""
+    """`grid_name` is "coarse" or "fine": the options prefix, and the phase that the time counts for.
+
+    With `patience`, a solve that stalls for so many iterations fails, unless the user has set its limit.
+    """
 
     def __init__(
-        self, equation: StepEquation, settings: SolverSettings, work: Work, grid_name: str, use: GridUse | None = None
+        self,
+        equation: StepEquation,
+        settings: SolverSettings,
+        work: Work,
+        grid_name: str,
+        use: GridUse | None = None,
+        patience: int | None = None,
     ) -> None:
         self.equation = equation
         self._shift = settings.shift
@@ -43,6 +73,8 @@ class ImplicitSolver:
 
         given = PETSc.Options(prefix)
         self._given = {name for name in ("snes_rtol", "snes_atol") if given.hasName(name)}
+        if patience and not given.hasName("snes_max_it"):
+            self.snes.setConvergenceTest(StallTest(patience))
         self._uses_accelerator = given.getString("snes_type", "python") == "python"
         # The paper's iterations have no safeguard, and need φ itself, not one cycle's approximation.
         exact = self._uses_accelerator and given.getString("snes_accelerator_type", settings.accelerator) != "anderson"
@@ -57,23 +89,22 @@ class ImplicitSolver:
         self._followed = 0
         self._floor = 0.0
 
-    def solve(self, increment: np.ndarray, tolerance: float, relative_to: np.ndarray | None = None) -> None:
+    def solve(self, increment: np.ndarray, tolerance: float, size: float = 0.0) -> None:
         """Starts from `increment`, which already has its boundary values.
 
-        The tolerance is relative to the first residual, or to an earlier one that is given.
+        The tolerance is relative to the first residual, or to `size` if that is more.
         """
         with phase(f"{self._grid_name}_solve"):
-            self.multigrid.prepare(self.equation.sigma(self.equation.dt, self._shift))
+            self.multigrid.prepare(self.equation.stand_in(self.equation.dt, self._shift))
             if self._followed != self.multigrid.setups:
                 self._follow_multigrid()
             if "snes_rtol" not in self._given:
                 self.snes.setTolerances(rtol=tolerance)
             if "snes_atol" not in self._given:
-                goal = 0.0
-                if relative_to is not None and "snes_rtol" not in self._given:
-                    goal = tolerance * self._norm(relative_to)
+                goal = 0.0 if "snes_rtol" in self._given or not self._uses_accelerator else tolerance * size
                 self.snes.setTolerances(atol=max(goal, self._floor))
             self.snes.solve(None, self.equation.space.as_vector(increment))
+        self.multigrid.note_solve()
         self._work[f"{self._grid_name}_solves"] += 1
         self._work[f"{self._grid_name}_iterations"] += self.snes.getIterationNumber()
         if self._use:
@@ -92,12 +123,6 @@ class ImplicitSolver:
         # Near a steady state, the residual starts at rounding level.
         loop = self.equation.loop
         potential = self.equation.model.potential
-        diagonal = loop.stiffness_diagonal + self.multigrid.sigma * loop.mass_diagonal
+        diagonal = loop.stiffness_diagonal + self.multigrid.stand_in.sigma * loop.mass_diagonal
         scale = math.sqrt(loop.comm.allreduce((diagonal if self._uses_accelerator else diagonal**2).sum()))
         self._floor = max(_ROUNDING * max(map(abs, potential.wells)) * scale, _TINY)
-
-    def _norm(self, residual: np.ndarray) -> float:
-        """As the SNES measures it."""
-        if not self._uses_accelerator:
-            return self.equation.space.as_vector(residual).norm()
-        return natural_norm(self.snes.getKSP(), self.equation.space, residual)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 import sympy
+from mpi4py import MPI
 
 from ..operators.band import Band
 from ..operators.cell_loop import CellLoop
@@ -20,6 +21,7 @@ from ..operators.pointwise import Factors, Kernel, PointwiseTerms, Sites
 from ..transfer.embedding import Embedding, embedding_in
 from .data import BoundaryValues, Walls, fixed_unknowns, source_load
 from .jacobian import Jacobian
+from .stand_in import StandIn
 
 
 class StepFailure(Exception):
@@ -91,6 +93,7 @@ class StepEquation:
         self._has_lag = lag is not None
         self._has_tau_lag = tau_lag is not None
         self.pointwise.move_to(time)
+        self._drags = self.pointwise.drags(self.old) if self.pointwise.kernel.has_drag else None
 
     def residual(self, increment: np.ndarray, result: np.ndarray) -> None:
         """Also moves `jacobian` to this increment."""
@@ -120,9 +123,11 @@ class StepEquation:
             values = np.empty(len(change))
             constant = loop.weights  # any array of this length serves, since its factor is zero
         self.pointwise.residual(factors, self.old, change, self._lag, constant, values, jacobian.slopes)
-        if not loop.collocated:
-            np.add(loop.tested(values), self.constant / theta, out=result)
-        loop.add_product(increment, result)
+        if loop.collocated:
+            loop.add_product(increment, result)
+        else:
+            np.divide(self.constant, theta, out=result)
+            loop.add_loaded_product(increment, values, result)
         if jacobian.coupling is not None:
             self.pointwise.couple(
                 self.pointwise.kernel.coupling * strength, self.old, change, jacobian.coupling, jacobian.slopes
@@ -143,10 +148,20 @@ class StepEquation:
         return 1 / (self.model.mobility * dt * self.terms.theta)
 
     def sigma(self, dt: float, shift: float | None = None) -> float:
-        """σ of the definite stand-in σM + A for the Jacobian; `shift` is c, a typical slope of DF."""
+        """σ of the stand-in σM + A at the nominal mobility; `shift` is c, a typical slope of DF."""
         if shift is None:
             shift = sum(self.terms.reaction) / 2 * self.model.potential.lipschitz / 2
         return self.inertia(dt) + (self.terms.tau + shift / self.model.epsilon**2) / self.terms.theta
+
+    def stand_in(self, dt: float, shift: float | None = None) -> StandIn:
+        """Collective. For the Jacobian of the posed equation, with its local mobility."""
+        sigma = self.sigma(dt, shift)
+        if self._drags is None:
+            return StandIn(sigma)
+        inertia = self.inertia(dt)
+        local = inertia * self._drags + (sigma - inertia)
+        least = self.loop.comm.allreduce(float(local.min(initial=np.inf)), op=MPI.MIN)
+        return StandIn(least, local) if least < np.inf else StandIn(sigma)
 
     def _add_walls(self, walls: Walls, increment: np.ndarray, result: np.ndarray) -> None:
         start, end = self.terms.reaction

@@ -59,6 +59,7 @@ class ImplicitMethod(Method):
                 guess_order=plan.guess_order,
                 terms=plan.terms,
                 lag=plan.lag,
+                last_miss=plan.last_miss,
                 shortfall=interval.shortfall,
                 tolerance=self._tolerance,
             )

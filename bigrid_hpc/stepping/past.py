@@ -15,6 +15,8 @@ from ..runtime.native import Library, aligned_zeros
 MAX_ORDER = 4
 #: A step that was cut short is not kept on its own if the one before was this many times as long.
 _SLIVER_RATIO = 10
+#: Steps whose lengths differ by less than this share count as even.
+_EVEN = 1e-2
 
 
 class PastSteps:
@@ -65,6 +67,15 @@ class PastSteps:
         with event("PastIncrements", 4 * MAX_ORDER * len(guess)):
             self._library.call("combine", len(guess), self._addresses(guess), weights, guess, lag)
         return length
+
+    def last_miss(self, dt: float) -> np.ndarray | None:
+        """What the quadratic guess of the last step lacked, if that step and the two before had this length."""
+        if len(self.lengths) < 3 or not all(math.isclose(length, dt, rel_tol=_EVEN) for length in self.lengths[:3]):
+            return None
+        miss = self.increments[0] + self.increments[2]
+        miss -= self.increments[1]
+        miss -= self.increments[1]
+        return miss
 
     def misses(
         self,

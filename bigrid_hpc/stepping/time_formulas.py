@@ -21,22 +21,23 @@ class Plan:
     terms: Terms
     inertia_dt: float
     lag: np.ndarray | None = None
+    last_miss: np.ndarray | None = None
 
 
 class OneStep:
     """The scheme's own formula. A second-order one takes a backward Euler step instead where it would ring."""
 
-    kept_increments = 2
-
     def __init__(self, scheme: Scheme) -> None:
         self._scheme = scheme
+        self.kept_increments = 3 if scheme.wants_last_miss else 2
         self.is_damped = False
 
     def plan(self, candidate: Candidate, dt: float, order: int) -> Plan:
         """Sets the candidate's increment to its first guess."""
         order = min(1 if self.is_damped else self._scheme.order, len(candidate.past.lengths))
         candidate.past.predict(dt, order, 1, candidate.increment, candidate.lag)
-        return Plan(order, order, BACKWARD_EULER if self.is_damped else MIDPOINT, dt)
+        last_miss = candidate.past.last_miss(dt) if order == 2 else None
+        return Plan(order, order, BACKWARD_EULER if self.is_damped else MIDPOINT, dt, last_miss=last_miss)
 
     def wants_repeat(self, candidate: Candidate, diagnostics: StepDiagnostics, dt: float) -> bool:
         if self.is_damped or not self._rings(candidate, diagnostics, dt):

@@ -12,6 +12,7 @@ from ..grids.space import Space, Unknowns
 from ..operators.band import Band
 from ..operators.cell_loop import CellLoop, in_lanes
 from ..operators.loop import Loop
+from ..runtime.events import event
 from ..runtime.native import Library, aligned_zeros
 from ..tiles.loop import TileLoop
 
@@ -81,7 +82,8 @@ class TileEmbedding(Embedding):
     def prolong(self, coarse: np.ndarray, local: np.ndarray | None = None) -> np.ndarray:
         local = np.empty(self.fine.local, self._real) if local is None else local
         nodal: np.ndarray = self.coarse.with_ghosts(coarse).astype(self._real)[self.coarse.cell_nodes]
-        np.matmul(nodal, self._basis, out=self._band.tiles(local))
+        with event("DegreeTransfer", 2 * len(nodal) * self._basis.size):
+            np.matmul(nodal, self._basis, out=self._band.tiles(local))
         local *= self._shape
         local[self._fine_fixed] = 0
         return local
@@ -90,7 +92,9 @@ class TileEmbedding(Embedding):
         return self._summed(self._band.tiles(fine) @ self._at_coarse_nodes) / self._valences
 
     def restrict_residual(self, fine: np.ndarray) -> np.ndarray:
-        coarse = self._summed(self._band.tiles(fine * self._shape) @ self._basis.T)
+        with event("DegreeTransfer", 2 * len(self._band.fields) * self._basis.size):
+            by_cell = self._band.tiles(fine * self._shape) @ self._basis.T
+        coarse = self._summed(by_cell)
         coarse[self.fixed] = 0
         return coarse
 
@@ -118,10 +122,12 @@ class ElementEmbedding(Embedding):
         if degree == 1 and fine.degree == 2 and element.simplex:
             self._shares: np.ndarray = np.full(fine.owned, 0.5, real)
             self._prolong, self._add_restricted = self._along_edges(table)
+            self._flops = 2 * fine.owned
         else:
             # Every cell here that has an owned unknown gives it the same value, so their sum is divided by their count.
             self._shares = (1 / loop.cell_counts()[: fine.owned]).astype(real)
             self._prolong, self._add_restricted = self._cell_by_cell(loop, table)
+            self._flops = 2 * len(fine.cell_nodes) * table.size
         self._shares[fixed] = 0
         self.fixed = np.flatnonzero(self._shares[self.kept] == 0)
         self.weigh(1.0)
@@ -156,7 +162,9 @@ class ElementEmbedding(Embedding):
 
     def prolong(self, coarse: np.ndarray, local: np.ndarray | None = None) -> np.ndarray:
         local = np.empty(self.fine.local, self.real) if local is None else local
-        self._prolong(self.coarse.with_ghosts(coarse), local)
+        given = self.coarse.with_ghosts(coarse)
+        with event("DegreeTransfer", self._flops):
+            self._prolong(given, local)
         return local[: self.fine.owned]
 
     def restrict(self, fine: np.ndarray) -> np.ndarray:
@@ -167,7 +175,8 @@ class ElementEmbedding(Embedding):
 
     def restrict_residual(self, fine: np.ndarray) -> np.ndarray:
         coarse = np.zeros(self.coarse.local)
-        self._add_restricted(fine.astype(self.real, copy=False), coarse)
+        with event("DegreeTransfer", self._flops):
+            self._add_restricted(fine.astype(self.real, copy=False), coarse)
         coarse = self.coarse.collect(coarse)
         coarse[self.fixed] = 0
         return coarse

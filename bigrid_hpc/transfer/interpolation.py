@@ -56,7 +56,7 @@ def locate(
     count = len(points)
     vertices = np.empty((count, *cells.vertices.shape[1:])) if with_vertices else None
     found = Location(
-        np.full((count, cells.unknowns.shape[1]), -1, dtype=PETSc.IntType), np.empty_like(points), vertices
+        np.full((count, cells.unknowns.shape[1]), -1, dtype=cells.unknowns.dtype), np.empty_like(points), vertices
     )
     missing = in_compact_order(points)
     # The search widens in turn, so that only points outside the mesh pay for the wide ones.

@@ -5,6 +5,7 @@ import scipy.sparse
 from mpi4py import MPI
 
 from ..operators.band import Band
+from ..runtime.events import event
 from ..runtime.exchange import Delivery, Fetch, distinct, look_up, run_starts
 from .sparse_rows import ENTRIES_AT_ONCE, batches, rows_from, stacked
 
@@ -64,10 +65,14 @@ class BandMatrix:
         self._source_count = source.owned
 
     def times(self, values: np.ndarray) -> np.ndarray:
-        return self._matrix @ self._fetch(values)
+        fetched = self._fetch(values)
+        with event("GridTransfer", 2 * self._matrix.nnz):
+            return self._matrix @ fetched
 
     def transpose_times(self, values: np.ndarray) -> np.ndarray:
-        return self._fetch.sums(self._transpose @ values, self._source_count)
+        with event("GridTransfer", 2 * self._matrix.nnz):
+            product = self._transpose @ values
+        return self._fetch.sums(product, self._source_count)
 
 
 def _renumber_columns(rows: scipy.sparse.csr_array, target: Band, source: Band) -> np.ndarray:

@@ -42,6 +42,7 @@ SITUATIONS = {
         "grains__count": 3,
         "time__end": 0.01,
     },
+    "degree 1": {"mesh__degree": 1, "mesh__cells": 48},
     "mesh files": {
         "model__epsilon": 0.1,
         "mesh": {"file": str(MESHES / "plate.msh")},
@@ -63,11 +64,57 @@ def test_every_step_has_a_coarse_solve_and_a_supermesh_prolongation(changes, fol
         assert grid["transfer"] == "supermesh" and grid["unknowns"] < summary["unknowns"]["fine"]
         assert grid["solves"] == grid["prolongations"] == summary["work"]["coarse_solves"] >= steps
         assert summary["work"]["fine_solves"] >= steps
+        fine = [use for use in summary["preconditioners"] if use["grid"] == "fine"]
+        assert {use["name"] for use in fine} == {"multigrid"}
+        assert sum(use["solves"] for use in fine) == summary["work"]["fine_solves"]
     assert grid["dropped"] < grid["solves"]
     assert (history["active"].min() < 0.9) == (case.model.epsilon == DROP["model__epsilon"])
     without = reference_energy(WAVES, **(changes | {"time__scheme": "extrapolated"}))
     # At Δt = ε², the last Newton step of either scheme leaves about 1e-3.
     assert history["energy"][-1] == pytest.approx(without, rel=2e-3)
+
+
+def test_the_main_job_reuses_a_multigrid_whose_iterations_do_not_grow_with_the_mesh():
+    works = []
+    for refine in (2, 4):
+        stepper, records = solve(MESHES / "plate-separation.toml", mesh__refine=refine, time__end="12 * epsilon^2")
+        (grid,) = stepper.coarse_grids
+        steps = len(records) - 1
+        assert grid.transfer == "supermesh" and grid.solves == grid.prolongations == steps and not grid.dropped
+        assert all(record.coarse_iterations and record.fine_iterations for record in records[1:])
+        (use,) = (use for use in stepper.preconditioners if use.grid == "fine")
+        assert use.name == "multigrid" and use.solves == stepper.work["fine_solves"] and use.setups <= steps / 4
+        assert use.levels[0].unknowns == stepper.grid.size > 3 * use.levels[1].unknowns
+        works.append(stepper.work["fine_iterations"])
+    assert works[1] <= 1.25 * works[0]
+
+
+def test_in_short_steps_the_prediction_saves_iterations_and_keeps_the_answer():
+    keys = {"mesh__cells": 96, "coarse__cells": [23, 25], "time__step": 0.000625}
+    converged, _ = solve(WAVES, time__scheme="extrapolated", solver__tolerance=1e-6, **keys)
+    shorter, _ = solve(WAVES, time__scheme="extrapolated", **(keys | {"time__step": 0.0003125}))
+    with_grid, without = (solve(WAVES, time__scheme=scheme, **keys)[0] for scheme in ("bigrid", "extrapolated"))
+    assert with_grid.work["fine_iterations"] < 0.7 * without.work["fine_iterations"]
+    assert distance(with_grid, converged) < 0.15 * distance(shorter, converged)
+
+
+@pytest.mark.parametrize("mobility", ["exp(-20 * x)", "exp(-400 * t)"])
+@pytest.mark.parametrize("scheme", ["bigrid", "midpoint"])
+def test_a_mobility_that_varies_costs_few_more_iterations(mobility, scheme):
+    even, uneven = (solve(WAVES, time__scheme=scheme, model__mobility=given)[0] for given in (1, mobility))
+    assert uneven.work["dropped_predictions"] == 0
+    for count in ("coarse_iterations", "fine_iterations"):
+        assert uneven.work[count] <= 3 * even.work[count]
+    exact = reference_energy(WAVES, time__scheme="midpoint", model__mobility=mobility, solver__tolerance=1e-7)
+    assert uneven.record.energy == pytest.approx(exact, rel=2e-3)
+
+
+def test_a_coarse_solve_that_stalls_ends_early():
+    """The paper's iteration, with so large a shift, would need thousands of iterations."""
+    with pytest.warns(BigridWarning, match="most predictions"):
+        stepper, records = solve(WAVES, solver__accelerator="picard", solver__shift=300)
+    assert stepper.work["dropped_predictions"] == len(records) - 1
+    assert stepper.work["coarse_iterations"] <= 12 * stepper.work["coarse_solves"]
 
 
 def test_another_coarse_mesh_changes_the_iterations_and_not_the_answer():
@@ -81,10 +128,11 @@ def test_another_coarse_mesh_changes_the_iterations_and_not_the_answer():
 
 
 def test_a_misleading_prediction_is_dropped_and_counted(monkeypatch):
-    expected, _ = solve(WAVES, time__scheme="extrapolated")
+    expected, _ = solve(WAVES, time__scheme="extrapolated")  # it has a multigrid too, while no cell rests
     prolong = BandTransfer.prolong
     monkeypatch.setattr(BandTransfer, "prolong", lambda self, coarse: -prolong(self, coarse))
-    stepper, records = solve(WAVES)
+    with pytest.warns(BigridWarning, match="most predictions of the coarse grid are dropped.*Use a finer"):
+        stepper, records = solve(WAVES)
     assert stepper.work["dropped_predictions"] == stepper.work["coarse_solves"] >= len(records) - 1
     assert distance(stepper, expected) < 1e-6
 

@@ -90,6 +90,51 @@ def test_monitor_view_and_reason_print(capfd, comm):
     assert "CONVERGED_FNORM_RELATIVE" in text
 
 
+WATCHING = [
+    "fine_ksp_monitor_true_residual",
+    "fine_ksp_view_final_residual",
+    "fine_ksp_converged_reason",
+    "fine_pc_view",
+    "fine_mg_coarse_ksp_converged_reason",
+    "coarse_snes_monitor",
+    "coarse_snes_view",
+    "coarse_ksp_view",
+]
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"time__end": 0.015},
+        {"time__end": 0.015, "coarse__ratio": 2},
+        {"time__end": 0.015, "time__scheme": "midpoint"},
+        PAPER | {"solver__accelerator": "lemarechal"},
+        {"mesh": {"shape": "rectangle"}, "time": {"end": 0.01}},
+    ],
+    ids=["auto", "bigrid", "midpoint", "paper", "stages"],
+)
+def test_options_that_only_watch_change_nothing(changes):
+    plain, records = solve(SMOOTH, **changes)
+    watched, same = solve(SMOOTH, petsc=dict.fromkeys(WATCHING, True), **changes)
+    assert same == records and watched.work == plain.work and watched.preconditioners == plain.preconditioners
+
+
+def test_the_true_residual_that_is_monitored_falls_as_the_solver_says(capfd, comm):
+    solve(SMOOTH, time__end=0.005, coarse__ratio=2, petsc__fine_ksp_monitor_true_residual=True)
+    lines = [line.split() for line in comm.bcast(capfd.readouterr().out).splitlines() if "true resid norm" in line]
+    assert len(lines) > 3 and float(lines[-1][-1]) < 0.1 and min(float(line[-1]) for line in lines) < 1e-2
+
+
+def test_the_summary_names_the_preconditioner_that_options_chose():
+    for options, solvers in (
+        ({"fine_pc_type": "sor"}, ["sor"]),
+        ({"fine_mg_levels_pc_type": "sor"}, ["sor", "cholesky"]),
+    ):
+        stepper, _ = solve(SMOOTH, time__end=0.005, coarse__ratio=2, petsc=options)
+        (use,) = (use for use in stepper.preconditioners if use.grid == "fine")
+        assert [level.solver for level in use.levels] == solvers
+
+
 def test_options_do_not_outlive_their_simulation():
     with pytest.raises(SolverError, match="DIVERGED_MAX_IT"):
         solve(SMOOTH, petsc__coarse_snes_max_it=1, **PAPER)

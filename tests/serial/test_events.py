@@ -42,6 +42,7 @@ def totals(name):
 works = {
     "elements": lambda: solve(8, "triangle", "extrapolated"),
     "more elements": lambda: solve(16, "triangle", "extrapolated"),
+    "two grids": lambda: solve(8, "triangle", "bigrid"),
     "tiles": lambda: solve(6, "lattice", "chebyshev"),
     "more tiles": lambda: solve(12, "lattice", "chebyshev"),
     "implicit tiles": lambda: solve(6, "lattice", "extrapolated"),
@@ -59,7 +60,8 @@ if comm.rank == 0:
     print(json.dumps(found))
 """
 KERNELS = {
-    "elements": ("CellProduct", "CellToPoints", "CellToNodes", "CellDiagonal", "PointResidual", "PointSums"),
+    "elements": ("CellProduct", "CellToPoints", "CellDiagonal", "PointResidual", "PointSums"),
+    "two grids": ("FusedCGVectors", "DegreeTransfer", "GridTransfer"),
     "tiles": ("TileStage", "TileSums"),
     "implicit tiles": ("TileProduct", "PastIncrements"),
 }

@@ -10,6 +10,7 @@ from ...errors import SolverError
 from ...operators.cell_loop import CellLoop
 from ...solvers.multigrid import Multigrid
 from ...solvers.settings import Work
+from ...solvers.stand_in import StandIn
 from ...starts.initial import uniform_noise
 from ...transfer.projection import TIGHT, MassSolver, Transfer
 
@@ -29,7 +30,7 @@ def laplacian_modes(loop: CellLoop, count: int) -> tuple[np.ndarray, np.ndarray]
     ksp.setOptionsPrefix("modes_")
     ksp.setType("cg")
     ksp.setTolerances(rtol=1e-9)
-    Multigrid(ksp, None, loop, np.empty(0, int), Work(), "modes").prepare(sigma)
+    Multigrid(ksp, None, loop, np.empty(0, int), Work(), "modes").prepare(StandIn(sigma))
     mass = loop.mass_product
     stiffness = loop.stiffness_product
 
