@@ -19,7 +19,7 @@ BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
         *(race.tiles, kernels.kernel, speed.peers, speed.paper),
-        *(two_grids.plate, two_grids.levels, two_grids.first_release),
+        *(two_grids.plate, two_grids.bracket, two_grids.long_steps, two_grids.levels, two_grids.first_release),
         *(growth.size, growth.ranks, growth.iterations, growth.supermesh, growth.communication, growth.endurance),
         *(polycrystals.grain_scaling, polycrystals.many_grains, polycrystals.unequal_grains),
     )

@@ -1,6 +1,8 @@
-"""What the bi-grid step gains, on the plate of meshes/ with its independent coarse mesh."""
+"""What the bi-grid step gains, on the plate and the bracket of meshes/, with their independent coarse meshes."""
 
 import io
+import itertools
+import math
 import statistics
 import subprocess
 import sys
@@ -16,6 +18,10 @@ MESHES = launch.HERE.parents[1] / "meshes"
 _QUIET = "output.fields=false", "output.fields_every=", "output.checkpoints=false"
 _LARGE = "mesh.refine=4", "coarse.refine=2", *_QUIET
 _ROUNDS = 3
+#: Of a separation, in ε², and the error in its last energy that is allowed.
+_DURATION = 12
+_ERROR = 0.005
+_REFERENCE = "time.scheme=extrapolated", "time.step=", "time.tolerance=1e-5"
 _FIRST_RELEASE = "af88d2b"
 
 
@@ -32,26 +38,75 @@ def _compare(report: Report, case: Path, variants: dict[str, tuple[str, ...]], r
     runs, rows = _interleaved(case, variants), []
     first_seconds = next(iter(runs.values()))[0]
     for name, (seconds, run) in runs.items():
-        work, error = run.summary["work"], run.summary["last"]["energy"] / reference.summary["last"]["energy"] - 1
+        work, error = run.summary["work"], _error(run, reference)
         coarse = " + ".join(str(grid["iterations"]) for grid in run.summary["coarse_grids"])
         counts = run.summary["last"]["step"], work["fine_solves"], work["fine_iterations"], coarse
-        rows.append((name, seconds, seconds / first_seconds, f"{error:+.3%}", *counts, work["dropped_predictions"]))
+        rest = work["dropped_predictions"], run.peak_bytes / 1e6
+        rows.append((name, seconds, seconds / first_seconds, f"{error:+.3%}", *counts, *rest))
     report.text(f"{run.summary['unknowns']['fine']:,} fine unknowns.")
-    columns = "steps", "fine solves", "fine iterations", "coarse iterations", "dropped"
+    columns = "steps", "fine solves", "fine iterations", "coarse iterations", "dropped", "peak MB"
     report.table(("run", "seconds in the loop", "over the first", "error in the energy", *columns), rows)
 
 
+def _error(run: launch.Result, reference: launch.Result) -> float:
+    return run.summary["last"]["energy"] / reference.summary["last"]["energy"] - 1
+
+
+def _best_step(case: Path, settings: tuple[str, ...], reference: launch.Result) -> tuple[str, ...]:
+    """The fewest fixed steps, or the loosest tolerance, that keep within `_ERROR`: whichever is faster."""
+    found = {}
+    count = 32
+    while not found:
+        fixed = (f"time.step={_DURATION} / {count} * epsilon^2",)
+        run = launch.bigrid(case, *settings, *fixed)
+        if (excess := abs(_error(run, reference)) / _ERROR) <= 1:
+            found[fixed] = run.summary["seconds"]["loop"]
+        count = math.ceil(count * math.sqrt(excess))  # the schemes are of order 2
+    for halvings in itertools.count():
+        adaptive = "time.step=", f"time.tolerance={1e-3 / 2**halvings}"
+        run = launch.bigrid(case, *settings, *adaptive)
+        if abs(_error(run, reference)) <= _ERROR:
+            found[adaptive] = run.summary["seconds"]["loop"]
+        if adaptive in found or run.summary["seconds"]["loop"] > found[fixed]:
+            break
+    return min(found, key=found.__getitem__)
+
+
+def _at_one_error(report: Report, case: Path, settings: tuple[str, ...]) -> None:
+    settings = (*settings, f"time.end={_DURATION} * epsilon^2")
+    reference = launch.bigrid(case, *settings, *_REFERENCE)
+    variants = {}
+    for scheme in ("bigrid", "extrapolated", "midpoint"):
+        chosen = (*settings, f"time.scheme={scheme}")
+        step = _best_step(case, chosen, reference)
+        variants[f"{scheme}, {step[-1]}"] = (*chosen, *step)
+    _compare(report, case, variants, reference)
+
+
 def plate(report: Report) -> None:
-    """Separation with fixed steps, and a moving front with adaptive ones. Errors are against far shorter steps."""
-    case, settings = MESHES / "plate-separation.toml", (*_LARGE, "time.end=12 * epsilon^2")
+    """Separation in 2D, with each scheme at its best step for 0.5% in the energy. Errors are against shorter steps."""
+    _at_one_error(report, MESHES / "plate-separation.toml", _LARGE)
+
+
+def bracket(report: Report) -> None:
+    """The same in 3D; and with thinner interfaces, which need a finer coarse mesh, at one step."""
+    case = MESHES / "bracket-separation.toml"
+    _at_one_error(report, case, _QUIET)
+    report.heading("ε = 0.06")
+    thin = *_QUIET, "model.epsilon=0.06", "coarse.refine=1"
+    variants = {scheme: (*thin, f"time.scheme={scheme}") for scheme in ("bigrid", "extrapolated")}
+    _compare(report, case, variants, launch.bigrid(case, *thin, *_REFERENCE))
+
+
+def long_steps(report: Report) -> None:
+    """On the plate: separation with steps of ε², and a moving front with adaptive ones."""
+    case, settings = MESHES / "plate-separation.toml", (*_LARGE, f"time.end={_DURATION} * epsilon^2")
     reference = launch.bigrid(case, *settings, "time.step=epsilon^2 / 8")
-    for step in (1, 0.25):
-        report.heading(f"Separation, Δt = {step}ε²")
-        variants = {
-            scheme: (*settings, f"time.step={step} * epsilon^2", f"time.scheme={scheme}")
-            for scheme in ("bigrid", "auto", "extrapolated", "midpoint")
-        }
-        _compare(report, case, variants, reference)
+    report.heading("Separation")
+    variants = {
+        scheme: (*settings, f"time.scheme={scheme}") for scheme in ("bigrid", "auto", "extrapolated", "midpoint")
+    }
+    _compare(report, case, variants, reference)
     report.heading("A moving front")
     case, settings = MESHES / "plate.toml", (*_LARGE, "model.epsilon=0.01", "time.end=0.01")
     reference = launch.bigrid(case, *settings, "time.tolerance=2.5e-4", "time.scheme=auto")
