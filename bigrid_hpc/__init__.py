@@ -15,7 +15,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 if "pyop2" in sys.modules:  # the user's own kernels would hang on several nodes just as ours
     importlib.import_module(".runtime.stack", __name__).mend_compile_cache()
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "AcceleratedSNES",
     "AllenCahn",
