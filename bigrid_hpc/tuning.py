@@ -125,9 +125,9 @@ COARSE_TOLERANCE = 5e-3
 #: A prediction is small if the fine equation need not be linearised again after it. Measured as a Newton step is, it
 #: then leaves about a tenth of the remainder that is allowed.
 SMALL_PREDICTION = NEWTON_REMAINDER / 3
-#: After a small prediction, a fixed step's linear solve may leave this many times its tolerance of what the coarse grid
-#: saw. What is left is finer than that grid, and decays. In the benchmarks it adds a tenth of the step's own error.
-SLACK_AFTER_PREDICTION = 2.0
+#: After a small prediction, a fixed step's linear solve may leave this many times its tolerance. What is left is finer
+#: than the coarse grid, and decays. In the benchmarks the field then errs about as much as under `extrapolated`.
+SLACK_AFTER_PREDICTION = 3.0
 #: A coarse solve is given up once its residual has not halved in this many iterations. At that rate it would cost more
 #: than the Newton steps that it saves.
 COARSE_PATIENCE = 10

@@ -74,7 +74,7 @@ class Bigrid(Extrapolated):
         if self._correction < tuning.SMALL_PREDICTION and not self.model.potential.is_singular:
             # The linearisation holds that far, so the prediction needs no second residual. It starts the linear solve.
             slack = 1.0 if step.tolerance or self.settings.tolerance else tuning.SLACK_AFTER_PREDICTION
-            return Guess(max(slack * prediction.size, self._missed), -prediction.correction)
+            return Guess(slack * max(prediction.size, self._missed), -prediction.correction)
         is_adopted = level.adopt(prediction, increment, linear.residual, linear.linearize)
         return Guess(max(prediction.size, self._missed)) if is_adopted else None
 

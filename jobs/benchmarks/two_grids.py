@@ -18,8 +18,7 @@ MESHES = launch.HERE.parents[1] / "meshes"
 _QUIET = "output.fields=false", "output.fields_every=", "output.checkpoints=false"
 _LARGE = "mesh.refine=4", "coarse.refine=2", *_QUIET
 _ROUNDS = 3
-#: Of a separation, in ε², and the error in its last energy that is allowed.
-_DURATION = 12
+#: In the last energy. Both cases end while it still falls fast, and so still depends on the step.
 _ERROR = 0.005
 _REFERENCE = "time.scheme=extrapolated", "time.step=", "time.tolerance=1e-5"
 _FIRST_RELEASE = "af88d2b"
@@ -54,14 +53,19 @@ def _error(run: launch.Result, reference: launch.Result) -> float:
 
 def _best_step(case: Path, settings: tuple[str, ...], reference: launch.Result) -> tuple[str, ...]:
     """The fewest fixed steps, or the loosest tolerance, that keep within `_ERROR`: whichever is faster."""
-    found = {}
+    end = reference.summary["last"]["time"]
+    seconds = {}
     count = 32
-    while not found:
-        fixed = (f"time.step={_DURATION} / {count} * epsilon^2",)
-        run = launch.bigrid(case, *settings, *fixed)
-        if (excess := abs(_error(run, reference)) / _ERROR) <= 1:
-            found[fixed] = run.summary["seconds"]["loop"]
+    while count not in seconds:
+        run = launch.bigrid(case, *settings, f"time.step={end / count!r}")
+        excess = abs(_error(run, reference)) / _ERROR
+        seconds[count] = run.summary["seconds"]["loop"] if excess <= 1 else math.inf
         count = math.ceil(count * math.sqrt(excess))  # the schemes are of order 2
+        while seconds.get(count) == math.inf:
+            count += 1
+    count = min(count for count in seconds if seconds[count] < math.inf)
+    fixed: tuple[str, ...] = (f"time.step={end / count!r}",)
+    found = {fixed: seconds[count]}
     for halvings in itertools.count():
         adaptive = "time.step=", f"time.tolerance={1e-3 / 2**halvings}"
         run = launch.bigrid(case, *settings, *adaptive)
@@ -73,19 +77,18 @@ def _best_step(case: Path, settings: tuple[str, ...], reference: launch.Result) 
 
 
 def _at_one_error(report: Report, case: Path, settings: tuple[str, ...]) -> None:
-    settings = (*settings, f"time.end={_DURATION} * epsilon^2")
     reference = launch.bigrid(case, *settings, *_REFERENCE)
     variants = {}
     for scheme in ("bigrid", "extrapolated", "midpoint"):
         chosen = (*settings, f"time.scheme={scheme}")
         step = _best_step(case, chosen, reference)
-        variants[f"{scheme}, {step[-1]}"] = (*chosen, *step)
+        variants[scheme if len(step) == 1 else f"{scheme}, {step[-1]}"] = (*chosen, *step)
     _compare(report, case, variants, reference)
 
 
 def plate(report: Report) -> None:
     """Separation in 2D, with each scheme at its best step for 0.5% in the energy. Errors are against shorter steps."""
-    _at_one_error(report, MESHES / "plate-separation.toml", _LARGE)
+    _at_one_error(report, MESHES / "plate-separation.toml", (*_LARGE, "time.end=12 * epsilon^2"))
 
 
 def bracket(report: Report) -> None:
@@ -100,8 +103,8 @@ def bracket(report: Report) -> None:
 
 def long_steps(report: Report) -> None:
     """On the plate: separation with steps of ε², and a moving front with adaptive ones."""
-    case, settings = MESHES / "plate-separation.toml", (*_LARGE, f"time.end={_DURATION} * epsilon^2")
-    reference = launch.bigrid(case, *settings, "time.step=epsilon^2 / 8")
+    case, settings = MESHES / "plate-separation.toml", (*_LARGE, "time.end=12 * epsilon^2")
+    reference = launch.bigrid(case, *settings, *_REFERENCE)
     report.heading("Separation")
     variants = {
         scheme: (*settings, f"time.scheme={scheme}") for scheme in ("bigrid", "auto", "extrapolated", "midpoint")
