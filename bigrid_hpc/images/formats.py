@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from ..errors import InputError
 from . import edax, hdf5, moose, neper, numpy_files, oxford, pictures, tiff, vtk_legacy, vtk_xml
+from .hdf5_links import linked_files
 from .image import Image, Placement
 
 KINDS = "PNG, TIFF, NumPy's .npy, VTK's .vti, .vtr or .vtk, DREAM.3D, HDF5, .ang, .ctf or .tesr"
@@ -53,6 +54,13 @@ def read_placement(path: Path, array: str | None = None) -> Placement:
         placement = _format(path, array).place(path, array)
         _check(placement.shape, placement.spacing)
     return placement
+
+
+def included_files(path: Path) -> list[Path]:
+    """The other files that hold parts of this image. An HDF5 file may have any ending."""
+    finders = {".tesr": neper.data_files, ".tif": tiff.stack_files, ".tiff": tiff.stack_files}
+    with _explained(path):
+        return finders.get(path.suffix.lower(), linked_files)(path)
 
 
 def is_raw_scan(path: Path) -> bool:

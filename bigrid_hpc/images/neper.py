@@ -155,3 +155,9 @@ class _Blocks:
         start = self._at
         self._at = self._content.index(b"*", start) if length is None else start + length
         return self._content[start : self._at]
+
+
+def data_files(path: Path) -> list[Path]:
+    """Those that *file names. Binary data may hold that word by chance, so only files that exist count."""
+    names = re.findall(rb"\*file\s+([^\s\0]{1,255})", path.read_bytes())
+    return [file for name in names if (file := path.parent / name.decode(errors="replace")).is_file()]

@@ -48,6 +48,14 @@ def place(path: Path, array: str | None) -> Placement:
         return Placement(without_flat_z(by_axis(shape[::-1], _orientation(page))), sides if are_lengths else None)
 
 
+def stack_files(path: Path) -> list[Path]:
+    """The other files of a stack that is spread over several, as OME-TIFF allows."""
+    with _opened(path) as file:
+        pages = (page for series in _stack(file) if series.is_multifile for page in series if page)
+        files = dict.fromkeys(Path(page.parent.filehandle.path) for page in pages if page.parent)
+    return [other for other in files if not other.samefile(path)]
+
+
 @contextlib.contextmanager
 def _opened(path: Path) -> Iterator["TiffFile"]:
     import tifffile

@@ -2,6 +2,8 @@
 
 import contextlib
 import hashlib
+import itertools
+from collections.abc import Iterator
 from pathlib import Path
 
 from ..case.schema import Case
@@ -10,6 +12,7 @@ from ..errors import InputError, warn
 from ..formulas.boundary_laws import NAMED_ENERGIES, NAMED_MOBILITIES, parsed_law
 from ..formulas.parser import VARIABLES, Scope
 from ..json_types import JsonDict, JsonMapping
+from .inputs import files_read
 
 _FIXED_SECTIONS = ("model", "mesh", "coarse", "initial", "grains", "nucleation", "boundary", "contact_angle")
 _FIXED_KEYS = ("time.scheme", "time.stabilization")
@@ -40,19 +43,17 @@ _DISCRETISATION = ("cells", "spacing", "degree", "element", "quadrature")
 
 def provenance(case: Case) -> JsonDict:
     """Files count by their content, so that a run survives a move to another folder or machine."""
-    files = {"mesh.file": case.mesh.file, "coarse.file": case.coarse.file, "initial.image": case.initial.image}
-    files |= {
-        "grains.image": case.grains.image,
-        "grains.points": case.grains.points if isinstance(case.grains.points, str) else None,
+    record = case.model_dump()
+    files = files_read(record)
+    return {
+        "case": record,
+        "files": {key: _digest(paths[0]) for key, paths in files.items()},
+        "included": {
+            key: [{"name": path.name, "sha256": _digest(path)} for path in paths[1:]]
+            for key, paths in files.items()
+            if paths[1:]
+        },
     }
-    grains = case.grains
-    if isinstance(grains.blocks, str):
-        files["grains.blocks"] = grains.blocks
-    if isinstance(grains.orientations, str) and grains.orientations != "random":
-        files["grains.orientations"] = grains.orientations
-    if isinstance(grains.stored_energy, str) and (table := table_column(grains.stored_energy)):
-        files["grains.stored_energy"] = table[0]
-    return {"case": case.model_dump(), "files": {key: _digest(Path(path)) for key, path in files.items() if path}}
 
 
 def as_stored(case: Case, old: JsonMapping) -> tuple[Case, dict[str, str]]:
@@ -107,23 +108,35 @@ def _on_stored_grid(case: Case, old: JsonMapping) -> Case:
 def check_same_problem(old: JsonMapping, new: JsonMapping, folder: Path) -> None:
     if "case" not in old:
         raise InputError(f"the checkpoints in {folder} were not written for a case. Use initial.checkpoint instead.")
+    if change := next(itertools.chain(_changed_keys(old, new), _changed_files(old, new)), None):
+        raise InputError(
+            f"cannot resume {folder}: {change}. Restore it, or start a new run in another folder, "
+            "where initial.checkpoint can take over this field."
+        )
+
+
+def _changed_keys(old: JsonMapping, new: JsonMapping) -> Iterator[str]:
     before, after = _physics(old), _physics(new)
     for key in {**before, **after}:
         (was, old_meaning), (now, new_meaning) = (side.get(key, (None, None)) for side in (before, after))
         if old_meaning == new_meaning:
             continue
         if was != now:
-            change = f"{key} was {_shown(was)} and is now {_shown(now)}"
+            yield f"{key} was {_shown(was)} and is now {_shown(now)}"
         elif key in new["files"]:
-            change = f"the content of {key} has changed"
+            yield f"the content of {key} has changed"
         else:
             parameters = old["case"]["parameters"]
             names = [name for name, value in new["case"]["parameters"].items() if parameters.get(name) != value]
-            change = f"{', '.join(f'parameters.{name}' for name in names)} changed, and with it {key}"
-        raise InputError(
-            f"cannot resume {folder}: {change}. Restore it, or start a new run in another folder, "
-            "where initial.checkpoint can take over this field."
-        )
+            yield f"{', '.join(f'parameters.{name}' for name in names)} changed, and with it {key}"
+
+
+def _changed_files(old: JsonMapping, new: JsonMapping) -> Iterator[str]:
+    """Among those that the named ones pull in. Records of release 0.3 and before lack them, and so pass."""
+    for key in new["files"] if "included" in old else ():
+        for was, now in itertools.zip_longest(old["included"].get(key, ()), new["included"].get(key, ())):
+            if not was or not now or was["sha256"] != now["sha256"]:
+                yield f"the content of {key} has changed, in {(now or was)['name']}, which it includes"
 
 
 def _physics(record: JsonMapping) -> dict[str, tuple[object, object]]:

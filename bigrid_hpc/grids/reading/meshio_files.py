@@ -4,6 +4,7 @@ import importlib
 from pathlib import Path
 from xml.etree import ElementTree
 
+from ...images.hdf5_links import linked_files
 from .failures import reading
 from .raw import RawMesh, shape_named
 from .tagged import TaggedCells, from_tags
@@ -21,7 +22,9 @@ def read_with_meshio(kind: str, path: Path) -> RawMesh:
 
 
 def xdmf_data_files(path: Path) -> list[Path]:
+    """As meshio finds them: HDF5 files from this file's folder, and binary ones from the working folder."""
+    folders = {"HDF": path.parent, "Binary": Path()}
     with reading("XDMF"):
-        items = ElementTree.parse(path).iter("DataItem")
-    names = {(item.text or "").strip().split(":")[0] for item in items if item.get("Format") in ("HDF", "Binary")}
-    return [path.parent / name for name in sorted(names) if name]
+        items = [item for item in ElementTree.parse(path).iter("DataItem") if item.get("Format") in folders]
+        files = [folders[item.attrib["Format"]] / (item.text or "").strip().split(":")[0] for item in items]
+        return [part for file in dict.fromkeys(files) for part in (file, *linked_files(file))]
