@@ -17,7 +17,7 @@ from bigrid_hpc.studies.report import Report
 MESHES = launch.HERE.parents[1] / "meshes"
 _QUIET = "output.fields=false", "output.fields_every=", "output.checkpoints=false"
 _LARGE = "mesh.refine=4", "coarse.refine=2", *_QUIET
-_ROUNDS = 3
+_ROUNDS = 5
 #: In the last energy. Both cases end while it still falls fast, and so still depends on the step.
 _ERROR = 0.005
 _REFERENCE = "time.scheme=extrapolated", "time.step=", "time.tolerance=1e-5"
@@ -25,12 +25,9 @@ _FIRST_RELEASE = "af88d2b"
 
 
 def _interleaved(case: Path, variants: dict[str, tuple[str, ...]]) -> dict[str, tuple[float, launch.Result]]:
-    """The median seconds in the time loop, and one of the runs."""
+    """The least seconds in the time loop, since a shared machine only adds to them; and one of the runs."""
     rounds = [{name: launch.bigrid(case, *settings) for name, settings in variants.items()} for _ in range(_ROUNDS)]
-    return {
-        name: (statistics.median(runs[name].summary["seconds"]["loop"] for runs in rounds), rounds[0][name])
-        for name in variants
-    }
+    return {name: (min(runs[name].summary["seconds"]["loop"] for runs in rounds), rounds[0][name]) for name in variants}
 
 
 def _compare(report: Report, case: Path, variants: dict[str, tuple[str, ...]], reference: launch.Result) -> None:
