@@ -1,6 +1,5 @@
 """From a file, a built-in name or a dictionary to a checked `Case`, or to one clear message."""
 
-import codecs
 import copy
 import re
 import tomllib
@@ -15,21 +14,17 @@ from .catalogue import example_path, examples
 from .image_domain import ask_for_epsilon, mesh_keys_from_image
 from .mesh_section import SHAPE_ONLY_KEYS
 from .schema import CASE_VERSION, Case
+from .spreadsheets import decoded
+from .time_tables import read_tables
 from .values import table_column
 
 MAX_BYTES = 1 << 20
-_NAMED_BY_USER = ("parameters", "boundary", "contact_angle", "petsc", "integrals", "probes")
+_NAMED_BY_USER = ("parameters", "tables", "boundary", "contact_angle", "petsc", "integrals", "probes")
 _ALTERNATIVES = (
     {"mesh.cells", "mesh.spacing"},
     {"coarse.ratio", "coarse.cells", "coarse.spacing", "coarse.file"},
     {"initial.u", "initial.checkpoint", "initial.image"},
     {"grains.count", "grains.points", "grains.image", "grains.shapes"},
-)
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
 )
 
 
@@ -55,7 +50,7 @@ def load_case(source: str | Path | JsonMapping | Case, overrides: JsonMapping | 
     if from_image := mesh_keys_from_image(data, folder):
         data["mesh"] = data.get("mesh", {}) | from_image
     ask_for_epsilon(data, folder)
-    case = validated(Case, data, {"scope": _scope(data), "folder": folder})
+    case = validated(Case, data, {"scope": _scope(data, folder), "folder": folder})
     case.mesh.from_image.update(from_image)
     return case
 
@@ -112,14 +107,6 @@ def _read_toml(path: Path) -> JsonDict:
         ) from None
 
 
-def decoded(raw: bytes) -> str:
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    # Bytes of a legacy code page are harmless in comments, and refused in names and formulas.
-    return raw.decode(encoding, errors="replace").lstrip("\ufeff")
-
-
 def _canonical(key: object) -> str:
     return str(key).strip().lower().replace("-", "_").replace("stabilisation", "stabilization")
 
@@ -160,7 +147,8 @@ def _override(data: JsonDict, key: str, value: object) -> None:
     if _canonical(key) == "mesh.file" and table.pop("shape", None):
         for shape_key in SHAPE_ONLY_KEYS:
             table.pop(shape_key, None)
-    if not named_by_user and isinstance(value, str | Path) and _is_path(name, str(value)):
+    is_table = list(map(_canonical, sections)) == ["tables"]
+    if isinstance(value, str | Path) and (is_table or (not named_by_user and _is_path(name, str(value)))):
         value = str(Path(value).expanduser().absolute())
     table[name] = value
 
@@ -171,12 +159,19 @@ def _is_path(key: str, text: str) -> bool:
     return key in ("file", "checkpoint", "image", "points") or (key == "stored_energy" and bool(table_column(text)))
 
 
-def _scope(data: JsonMapping) -> Scope:
-    parameters, model = (table if isinstance(table := data.get(key), dict) else {} for key in ("parameters", "model"))
-    scope = Scope({**parameters, "epsilon": model.get("epsilon", 1), "mobility": model.get("mobility", 1)})
+def _scope(data: JsonMapping, folder: Path) -> Scope:
+    parameters, tables, model = (
+        keys if isinstance(keys := data.get(section), dict) else {} for section in ("parameters", "tables", "model")
+    )
+    for section, names in (("parameters", parameters), ("tables", tables)):
+        for name in names:
+            if name in (*RESERVED, "epsilon", "mobility") or not name.isidentifier():
+                raise InputError(f"{section}.{name}: this name is reserved or is not one word. Choose another.")
+    if both := parameters.keys() & tables.keys():
+        raise InputError(f"'{min(both)}' is under both [parameters] and [tables]. Keep one.")
+    constants = {"epsilon": model.get("epsilon", 1), "mobility": model.get("mobility", 1)}
+    scope = Scope(parameters | constants, tables=read_tables(tables, folder))
     for name in parameters:
-        if name in (*RESERVED, "epsilon", "mobility") or not name.isidentifier():
-            raise InputError(f"parameters.{name}: this name is reserved or is not one word. Choose another.")
         try:
             scope.parse(name, VARIABLES)
         except InputError as failure:

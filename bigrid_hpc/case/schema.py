@@ -24,6 +24,7 @@ from .discretisation import complete_discretisation
 from .mesh_section import Coarse, Mesh
 from .rules import EXPLICIT, default_scheme
 from .sections import ACCELERATORS, HISTORY_COLUMNS, Grains, Initial, NucleationKeys, Output, Solver, Time, petsc_text
+from .time_tables import TableFile, read_tables
 
 __all__ = ["ACCELERATORS", "CASE_VERSION", "HISTORY_COLUMNS", "Case", "Mesh"]
 
@@ -35,6 +36,7 @@ class Case(Section):
 
     version: Annotated[Whole, Field(ge=1)] = CASE_VERSION
     parameters: dict[str, Scalar] = {}
+    tables: dict[str, TableFile] = {}
     model: Model
     mesh: Mesh
     coarse: Coarse = Field(default_factory=Coarse)
@@ -50,7 +52,8 @@ class Case(Section):
 
     @functools.cached_property
     def scope(self) -> Scope:
-        return Scope({**self.parameters, "epsilon": self.model.epsilon, "mobility": self.model.mobility})
+        constants = {"epsilon": self.model.epsilon, "mobility": self.model.mobility}
+        return Scope(self.parameters | constants, tables=read_tables(self.tables))
 
     def formula(self, text: str) -> sympy.Expr:
         return self.scope.parse(text, VARIABLES)

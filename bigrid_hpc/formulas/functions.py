@@ -4,6 +4,7 @@ The functions are opaque to SymPy apart from their derivatives. Its own `tanh` o
 simplify their arguments, which takes exponential time on nested input.
 """
 
+import abc
 import functools
 import math
 import operator
@@ -65,6 +66,7 @@ def power(base: np.ndarray, exponent: np.ndarray | int) -> np.ndarray:
 
 NUMERIC: dict[str, Callable[..., Any]] = {name: entry.numeric for name, entry in DEFINITIONS.items()}
 NUMERIC.update(number=np.float64, add=operator.add, multiply=operator.mul, power=power)
+NUMERIC.update(curve=lambda curve, argument: curve.at(argument))
 
 
 class _Opaque(sympy.Function):
@@ -92,11 +94,50 @@ def call(name: str, *arguments: sympy.Expr | float) -> sympy.Expr:
     return _CLASSES[name](*operands)
 
 
+class Curve(abc.ABC):
+    """A function of one variable that is no formula, such as a table. Curves of the same `name` are the same."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    @abc.abstractmethod
+    def at(self, times: ArrayLike) -> np.ndarray: ...
+
+    @abc.abstractmethod
+    def bounds(self, start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Its least and largest values between these arguments."""
+
+    @property
+    def slope(self) -> "Curve":
+        raise NotImplementedError
+
+    def of(self, argument: sympy.Expr) -> sympy.Expr:
+        """As part of a formula."""
+        if self.name not in _CURVE_CALLS:
+            _CURVE_CALLS[self.name] = type(self.name, (CurveCall,), {"curve": self})
+        return _CURVE_CALLS[self.name](argument)
+
+
+class CurveCall(sympy.Function):
+    label = "curve"
+    curve: Curve
+
+    @classmethod
+    def eval(cls, argument: sympy.Expr) -> sympy.Expr | None:
+        return None if argument.free_symbols else sympy.Float(float(cls.curve.at(evaluate(argument, t=0))))
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return self.curve.slope.of(self.args[0])
+
+
+_CURVE_CALLS: dict[str, type[CurveCall]] = {}
+
+
 class _Operation(NamedTuple):
     """One step of a formula's evaluation. Results are known by the position of the operation that gave them."""
 
-    name: str  # a key of `NUMERIC`, "variable", or "exponent" for a whole one
-    leaf: str | float | None  # the variable's name, or the number
+    name: str  # a key of `NUMERIC`, "variable", or "plain" for a whole exponent or a curve
+    leaf: str | float | Curve | None  # the variable's name, the number, or the curve
     operands: tuple[int, ...]
 
 
@@ -105,7 +146,7 @@ def _operations(expression: sympy.Expr) -> list[tuple[_Operation, list[int]]]:
     """In order, each with the results that no later one needs. A part that occurs twice is computed once."""
     positions: dict[_Operation, int] = {}
 
-    def position(name: str, leaf: str | float | None = None, *operands: int) -> int:
+    def position(name: str, leaf: str | float | Curve | None = None, *operands: int) -> int:
         return positions.setdefault(_Operation(name, leaf, operands), len(positions))
 
     def combined(name: str, operands: list[int]) -> int:
@@ -125,9 +166,11 @@ def _operations(expression: sympy.Expr) -> list[tuple[_Operation, list[int]]]:
             return position("number", float(node) if node.is_extended_real else math.nan)
         if node.is_Pow:
             base = visit(node.base)
-            exponent = position("exponent", int(node.exp)) if node.exp.is_Integer else visit(node.exp)
+            exponent = position("plain", int(node.exp)) if node.exp.is_Integer else visit(node.exp)
             return position("power", None, base, exponent)
         operands = [visit(argument) for argument in node.args]
+        if isinstance(node, CurveCall):
+            return position("curve", None, position("plain", node.curve), *operands)
         if node.is_Add or node.is_Mul:
             return combined("add" if node.is_Add else "multiply", operands)
         return position(node.label, None, *operands)
@@ -153,7 +196,7 @@ def translate(
         elif name == "number":
             results[position] = target["number"](leaf)
         else:
-            results[position] = cast(Value, leaf)  # `power` takes a whole exponent as it is
+            results[position] = cast(Value, leaf)
         for operand in finished:  # so that few arrays are alive at once, and they stay in the cache
             del results[operand]
     return results[position]

@@ -140,4 +140,5 @@ _RULES: dict[str, Callable[..., Interval]] = {
     "add": _add,
     "multiply": _multiply,
     "power": _power,
+    "curve": lambda curve, a: curve.bounds(*a),
 }

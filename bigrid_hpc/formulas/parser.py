@@ -16,7 +16,7 @@ import numpy as np
 import sympy
 
 from ..errors import InputError, suggestion
-from .functions import DEFINITIONS, call
+from .functions import DEFINITIONS, Curve, call
 
 MAX_CHARACTERS = 20_000
 MAX_NESTING = 40
@@ -31,12 +31,18 @@ _TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[^\W\d]\w
 
 
 class Scope:
-    """Named parameters, each parsed when first used, so that their order does not matter."""
+    """Named tables and parameters. Each parameter is parsed when first used, so that their order does not matter."""
 
-    def __init__(self, parameters: Mapping[str, str | float] | None = None, variables: Iterable[str] = ()) -> None:
+    def __init__(
+        self,
+        parameters: Mapping[str, str | float] | None = None,
+        variables: Iterable[str] = (),
+        tables: Mapping[str, Curve] | None = None,
+    ) -> None:
         self._texts = {name: str(text) for name, text in (parameters or {}).items()}
         self._variables = (*VARIABLES, *variables)
-        self._parsed = _parsed_with(frozenset(self._texts.items()), self._variables)
+        self.tables = dict(tables or {})
+        self._parsed = _parsed_with(frozenset([*self._texts.items(), *self.tables.items()]), self._variables)
         self._open: list[str] = []
 
     def parse(self, formula: str | float, variables: Iterable[str] = ()) -> sympy.Expr:
@@ -49,11 +55,13 @@ class Scope:
 
     def with_variables(self, names: Iterable[str]) -> "Scope":
         """For formulas that have further variables. These hide any parameters of the same names."""
-        return Scope(self._texts, names)
+        return Scope(self._texts, names, self.tables)
 
     def lookup(self, name: str) -> sympy.Expr:
         if name in self._variables:
             return sympy.Symbol(name)
+        if name in self.tables:
+            return self.tables[name].of(sympy.Symbol("t"))
         if name == "pi":
             return sympy.Float(math.pi)
         if name in DEFINITIONS:
@@ -61,7 +69,7 @@ class Scope:
         if name not in self._texts:
             raise InputError(
                 f"unknown name '{name}'; define it under [parameters]. "
-                + suggestion(name, [*self._texts, "pi", "x", "y", "z", "t", "u"])
+                + suggestion(name, [*self._texts, *self.tables, "pi", "x", "y", "z", "t", "u"])
             )
         if name in self._open:
             raise InputError(f"parameters define each other in a circle: {' -> '.join([*self._open, name])}.")
@@ -80,7 +88,7 @@ class Scope:
 
 
 @functools.lru_cache(maxsize=16)
-def _parsed_with(parameters: frozenset[tuple[str, str]], variables: tuple[str, ...]) -> dict[str, sympy.Expr]:
+def _parsed_with(names: frozenset[tuple[str, str | Curve]], variables: tuple[str, ...]) -> dict[str, sympy.Expr]:
     """Expressions by their text, shared among equal scopes, since a case is checked and built in several passes."""
     return {}
 
@@ -187,13 +195,17 @@ class _Parser:
 
     def function(self, spelling: str) -> sympy.Expr:
         name = _ALIASES.get(spelling.lower(), spelling.lower())
-        if name not in DEFINITIONS:
-            raise InputError(f"unknown function '{spelling}'. {suggestion(name, DEFINITIONS)}")
+        if name not in DEFINITIONS and spelling not in self.scope.tables:
+            raise InputError(f"unknown function '{spelling}'. {suggestion(name, [*DEFINITIONS, *self.scope.tables])}")
         arguments = [self.comparison()]
         while self.take(","):
             arguments.append(self.comparison())
         if not self.take(")"):
             raise self.unexpected("')' or an operator")
+        if spelling in self.scope.tables:
+            if len(arguments) > 1 or arguments[0].has(sympy.Symbol("u")):
+                raise InputError(f"the table {spelling} takes one time, which cannot depend on u: {spelling}(t / 60).")
+            return self.scope.tables[spelling].of(arguments[0])
         while name in ("min", "max") and len(arguments) > 2:
             arguments = [*arguments[2:], call(name, *arguments[:2])]
         if len(arguments) != DEFINITIONS[name].arity:

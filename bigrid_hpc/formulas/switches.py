@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 
 from .functions import call, evaluate
 from .intervals import bounds
+from .tables import tables_in
 
 _PARTS = 16
 _SUSPECTS_KEPT = 32
@@ -13,11 +14,17 @@ _MAX_ROUNDS = 300
 
 
 def conditions(expression: sympy.Expr, variable: sympy.Symbol) -> list[sympy.Expr]:
-    """Comparisons in `variable` that flip wherever the expression stops being smooth."""
+    """Comparisons in `variable` that flip wherever the expression stops being smooth.
+
+    The kinks that come with a table's rows are left out, since each row has one.
+    """
     found = set()
     for node in expression.atoms(sympy.Function):
-        if node.label in ("less", "min", "max", "abs", "sign") and node.has(variable):
+        is_kink = node.label in ("min", "max", "abs") and not tables_in(node)
+        if (is_kink or node.label in ("less", "sign")) and node.has(variable):
             found.add(call("less", *(*node.args, 0)[:2]))
+    for table, time in tables_in(expression):
+        found |= {call("less", time, jump) for jump in table.jumps if time.has(variable)}
     return sorted(found, key=sympy.default_sort_key)
 
 

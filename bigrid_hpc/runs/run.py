@@ -13,6 +13,7 @@ from mpi4py import MPI
 from ..case.idle_keys import idle_keys, is_changed
 from ..case.reading import load_case
 from ..case.schema import Case
+from ..case.time_tables import outrun_tables
 from ..case.values import seconds
 from ..errors import BigridError, BigridWarning, InputError, OutputError, SolverError, warn
 from ..grids.pairs import GridPair, plan_grids
@@ -183,7 +184,7 @@ def _loop(
 
 
 def warn_of_idle_keys(case: Case) -> None:
-    for sentence in idle_keys(case):
+    for sentence in (*idle_keys(case), *outrun_tables(case)):
         warn(sentence)
 
 

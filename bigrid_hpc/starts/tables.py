@@ -1,18 +1,13 @@
 """Reads a table of numbers as spreadsheets save it."""
 
-import csv
 import re
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from ..case.reading import decoded
+from ..case.spreadsheets import COMMENT, NUMBER, cells_of, filled_lines, last_row
 from ..errors import InputError
-
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
-#: A spreadsheet's error, such as #N/A or #DIV/0!, is no comment.
-_COMMENT = re.compile(r"\s*#(?!N/A|NV\b|[A-ZÀ-Ý¡¿][A-ZÀ-Ý/0]+[!?]|#+\s*[,;\t|])")
 
 
 def read_points(path: Path, dimension: int) -> np.ndarray:
@@ -31,20 +26,18 @@ def read_columns(
     `headings` has the lower-case names that each wanted column may have. Without a header, the file must have just
     those columns. Titles, comments and empty rows may stand above, and the header may be a comment.
     """
-    lines = [(number, line) for number, line in enumerate(_lines(path), 1) if line.strip(' ,;\t|"')]
-    # The last row of numbers shows the delimiter, since a title may contain any mark.
-    last = next((line.strip() for _, line in reversed(lines) if _NUMBER.search(line) and not _COMMENT.match(line)), "")
-    delimiter = next((mark for mark in ";\t|," if mark in last), " ")
+    lines = filled_lines(path)
+    last, delimiter = last_row(lines)
     if delimiter == "," and len(headings) == 1 and _has_decimal_commas(lines, headings):
         delimiter = ";"
     columns: list[int] | None = None
     rows: list[list[float]] = []
     for number, line in lines:
-        if _COMMENT.match(line):
+        if COMMENT.match(line):
             if not rows:
                 columns = _commented_columns(line, delimiter, last, headings, number_headings) or columns
             continue
-        cells = _cells(line, delimiter)
+        cells = cells_of(line, delimiter)
         if not rows and (found := _columns(cells, headings, number_headings)):
             columns = found
             continue
@@ -52,11 +45,11 @@ def read_columns(
             chosen = [cells[column] for column in columns if column < len(cells)]
         else:
             chosen = [cell for cell in cells if cell]
-        is_title = not rows and not any(map(_NUMBER.fullmatch, chosen)) and not line.lstrip().startswith("#")
+        is_title = not rows and not any(map(NUMBER.fullmatch, chosen)) and not line.lstrip().startswith("#")
         if is_title:
             continue
         count = len(columns or headings)
-        if len(chosen) != count or not all(map(_NUMBER.fullmatch, chosen)):
+        if len(chosen) != count or not all(map(NUMBER.fullmatch, chosen)):
             noun = "numbers" if count > 1 else "number"
             raise InputError(
                 f"{path}, line {number}: expected {count} {noun}, but found {line.strip()[:60]!r}. "
@@ -74,19 +67,6 @@ def read_columns(
     if (is_wrong := (numbers != np.rint(numbers)) | (np.abs(numbers) > 2**53)).any():
         raise InputError(f"{path}: {numbers[is_wrong][0]:g} is no grain's number. Give whole numbers in that column.")
     return table[:, :-1].copy(), numbers.astype(np.int64)
-
-
-def _lines(path: Path) -> list[str]:
-    """The file's lines, with plain minus signs and spaces, and without the end-of-file mark of DOS."""
-    try:
-        return decoded(path.read_bytes()).replace("\u2212", "-").replace("\u00a0", " ").rstrip("\x1a").splitlines()
-    except OSError as failure:
-        raise InputError(f"cannot read {path}: {failure.strerror}.") from None
-
-
-def _cells(line: str, delimiter: str) -> list[str]:
-    reader = csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True)
-    return [cell.strip() for cell in next(reader, [])]
 
 
 def _columns(cells: list[str], headings: Sequence[Sequence[str]], number_headings: Collection[str]) -> list[int] | None:
@@ -107,10 +87,10 @@ def _commented_columns(
 
     It is the header only if it has a name for each cell of `row`, since prose may mention x and y too.
     """
-    width = len(_cells(row, delimiter))
+    width = len(cells_of(row, delimiter))
     text = re.sub(r"\s*(\([^)]*\)|\[[^]]*\])", "", line.strip().lstrip("#")).strip()
     # numpy.savetxt does not make the header's separator that of the rows.
-    for cells in (_cells(text, delimiter), re.split(r"[\s,;|]+", text), _cells(line, delimiter)):
+    for cells in (cells_of(text, delimiter), re.split(r"[\s,;|]+", text), cells_of(line, delimiter)):
         if len(cells) == width and (found := _columns(cells, headings, number_headings)):
             return found
     return None
