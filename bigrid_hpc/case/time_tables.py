@@ -79,7 +79,7 @@ def outrun_tables(case: "Case") -> list[str]:
         times = [time for used, time in uses if used.name == table.name] or [now]
         spans = [bounds(time, t=(0, case.time.end)) for time in times if time.free_symbols == {now}]
         first, last = table.times[[0, -1]]
-        start, end = np.min(spans, initial=np.inf), np.max(spans, initial=-np.inf)
+        start, end = float(np.min(spans, initial=np.inf)), float(np.max(spans, initial=-np.inf))
         if max(first - start, end - last) > _SLACK * abs(end - start):
             sentences.append(
                 f"tables.{name} has times from {first:g} to {last:g}, but is read from {start:g} to {end:g}. Beyond "
