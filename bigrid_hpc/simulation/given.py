@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 
 #: Of the polynomials that hold a field on each cell: the highest that a mesh may have.
 _HIGHEST_DEGREE = 6
+#: A mobility may fall below 0 by this share of its largest value, as one that is 0 may by rounding.
+_ROUNDING = 1e-12
 
 
 class GivenValues:
@@ -69,17 +71,28 @@ class GivenValues:
         centres = grid.boxes.mean(axis=1)
         for means in by_cell.values():
             check_finite(means, centres, "a Function or Constant in the mobility or the potential", grid.comm)
-        mobilities = values_at(self._model.mobility_field, centres, **by_cell)
         with together(grid.comm):
-            if not (is_fine := np.isfinite(mobilities) & (mobilities >= 0)).all():
-                raise InputError(
-                    f"the mobility is {mobilities[~is_fine][0]:.3g} near {centres[~is_fine][0].tolist()}. Keep it at 0 "
-                    "or more."
-                )
+            self._check_mobility(values)
         self._values = values
         #: The mean on each of this rank's cells.
         self.by_cell = by_cell
         self.version += 1
+
+    def _check_mobility(self, values: dict[str, np.ndarray]) -> None:
+        """Local. At the quadrature points, since a polynomial through a jump dips between its nodes."""
+        grid = self._grid
+        vertices = grid.vertices(np.arange(grid.count))
+        for point in quadrature(grid.element.simplex, grid.dimension, 2 * grid.degree)[0][:, None]:
+            basis = self._element.values(point)[0]
+            places = grid.geometry.values(point)[0] @ vertices
+            there = {name: some @ basis if some.ndim else np.full(grid.count, some) for name, some in values.items()}
+            mobilities = values_at(self._model.mobility_field, places, **there)
+            least = -_ROUNDING * np.nanmax(np.abs(mobilities), initial=0)
+            if not (is_fine := np.isfinite(mobilities) & (mobilities >= least)).all():
+                raise InputError(
+                    f"the mobility is {mobilities[~is_fine][0]:.3g} near {places[~is_fine][0].tolist()}. Keep it at 0 "
+                    "or more, also between the nodes: for one that jumps, use a Function of degree 0 or 1."
+                )
 
     @property
     def means(self) -> dict[sympy.Expr, float]:

@@ -137,6 +137,7 @@ class Simulation:
     @property
     def u(self) -> "Function":
         """The current field, or the grains' numbers, copied into one and the same Function at each reading."""
+        self._warn_if_copy_changed()
         state = self._stepper.state
         model = self._stepper.model
         native = self._grid.native
@@ -195,10 +196,7 @@ class Simulation:
 
     def advance(self, until: float = math.inf) -> Record:
         """Take one accepted step that does not pass `until`. A `SolverError` leaves the field as it was."""
-        shown, self._shown = self._shown, None
-        is_changed = shown is not None and not np.array_equal(shown, self._function.dat.data_ro)
-        if self._grid.comm.allreduce(is_changed):
-            warn("simulation.u is a copy, so changing it has no effect. To set the field, write simulation.u = ...")
+        self._warn_if_copy_changed()
         self._stepper = up_to_date(self._stepper)
         return self._stepper.advance(until)
 
@@ -206,6 +204,12 @@ class Simulation:
         """Advance to exactly `until`, yielding each accepted step."""
         while self.time < until:
             yield self.advance(until)
+
+    def _warn_if_copy_changed(self) -> None:
+        shown, self._shown = self._shown, None
+        is_changed = shown is not None and not np.array_equal(shown, self._function.dat.data_ro)
+        if self._grid.comm.allreduce(is_changed):
+            warn("simulation.u is a copy, so changing it has no effect. To set the field, write simulation.u = ...")
 
 
 def _coarse_grid(

@@ -134,7 +134,8 @@ class Multigrid:
 
     def note_solve(self) -> None:
         assert self._use
-        self._use.solves += 1
+        if self._loop.space.size:  # once every cell rests, there is nothing to solve for
+            self._use.solves += 1
 
     @functools.cached_property
     def _level_below(self) -> LowerLevel:

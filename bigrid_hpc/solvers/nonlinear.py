@@ -43,7 +43,7 @@ class StallTest:
 class ImplicitSolver:
     """`grid_name` is "coarse" or "fine": the options prefix, and the phase that the time counts for.
 
-    With `patience`, a solve that stalls for so many iterations fails, unless the user has set its limit.
+    With `patience`, a solve that stalls for so many iterations fails, unless PETSc's options set `snes_max_it`.
     """
 
     def __init__(

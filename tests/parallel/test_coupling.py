@@ -141,6 +141,9 @@ def test_a_set_field_has_its_own_volume_and_a_changed_copy_is_reported():
     simulation.u.assign(1)
     with pytest.warns(BigridWarning, match="is a copy"):
         assert simulation.advance().mean == pytest.approx(0.2)
+    simulation.u.assign(1)
+    with pytest.warns(BigridWarning, match="is a copy"):
+        assert fd.assemble(simulation.u * fd.dx) == pytest.approx(0.2)
     with pytest.raises(InputError, match="not finite"):
         simulation.u = "log(x - 0.5)"
     assert simulation.advance().mean == pytest.approx(0.2)
@@ -156,7 +159,8 @@ def test_unusable_coefficients_are_refused_and_nothing_is_lost():
     mobility = fd.Function(space).assign(1)
     power = fd.Constant(2)
     simulation = Simulation(AllenCahn(1, mobility=mobility, potential=lambda u: u**power / 2), space, 1, step=0.01)
-    for value, message in ((x - 0.2, "mobility is -"), (fd.ln(x - 0.2), "not finite")):
+    jump = fd.conditional(x < 0.51, 1, 0.01)  # its quadratic dips below 0 between the nodes
+    for value, message in ((x - 0.2, "mobility is -"), (jump, "between the nodes"), (fd.ln(x - 0.2), "not finite")):
         mobility.interpolate(value)
         with pytest.raises(InputError, match=message):
             simulation.advance()
