@@ -3,6 +3,7 @@
 import argparse
 import datetime
 import functools
+import itertools
 import pkgutil
 from collections.abc import Mapping
 from pathlib import Path
@@ -37,7 +38,8 @@ def scales(arguments: argparse.Namespace) -> int:
     comm = start_stack(case)
     from ..studies.scales.separation import report_scales
 
-    report = _shared_report(default_folder(arguments, "{}-scales"), f"Scale separation of {arguments.case}", comm)
+    folder = default_folder(arguments, "{}-scales")
+    report = _shared_report(folder, f"Scale separation of {arguments.case}", comm, case)
     report_scales(case, arguments.modes, report, comm)
     return _done(report)
 
@@ -60,7 +62,7 @@ def verify(arguments: argparse.Namespace) -> int:
     comm = start_stack(case)
     from ..studies.verification.convergence import report_convergence
 
-    report = _shared_report(folder, f"Convergence of {arguments.case}", comm)
+    report = _shared_report(folder, f"Convergence of {arguments.case}", comm, case)
     report_convergence(case, arguments.refine, arguments.levels, report, comm)
     return _done(report)
 
@@ -128,11 +130,13 @@ def _dry_run(study: "Study", cases: Mapping[int, Case], arguments: argparse.Name
     return 0
 
 
-def _shared_report(folder: Path, title: str, comm: "MPI.Comm") -> "Report":
+def _shared_report(folder: Path, title: str, comm: "MPI.Comm", case: Case | None = None) -> "Report":
+    from ..runs.inputs import files_read
     from ..runtime.parallel import on_root
     from ..studies.report import Report
 
-    return Report(folder, title, functools.partial(on_root, comm))
+    inputs = on_root(comm, lambda: files_read(case.model_dump())) if case else {}
+    return Report(folder, title, functools.partial(on_root, comm), itertools.chain(*inputs.values()))
 
 
 def _done(report: "Report") -> int:

@@ -1,5 +1,6 @@
 """The two files that DAMASK's grid solver takes a structure from: its geometry, and material.yaml."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from vtkmodules.vtkCommonDataModel import vtkImageData
 from vtkmodules.vtkIOXML import vtkXMLImageDataWriter
 
 from .files import replace_text
+from .own_files import opening
 
 _LATTICES = {"cubic": "lattice (cF or cI)", "hexagonal": "lattice (hP) and c/a", "none": "lattice"}
 _OPENING = """\
@@ -57,3 +59,11 @@ def write_materials(path: Path, orientations: np.ndarray, phases: Sequence[str],
     stubs = "".join(f"  {name}: null\n" for name in dict.fromkeys(phases))
     entries = (_MATERIAL.format(phase, *row) for phase, row in zip(phases, quaternions.tolist(), strict=True))
     replace_text(path, _OPENING.format(lattice=_LATTICES[symmetry], phases=stubs) + "".join(entries))
+
+
+def is_yet_to_be_filled_in(path: Path) -> bool:
+    """Whether this is a material.yaml of ours in which no phase has been defined."""
+    before, _, rest = _OPENING.format(lattice="|", phases="|").partition("|")
+    between, _, after = rest.partition("|")
+    pattern = rf"{re.escape(before)}.*{re.escape(between)}(  \w+: null\n)+{re.escape(after)}"
+    return bool(re.match(pattern.encode(), opening(path)))

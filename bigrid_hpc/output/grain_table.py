@@ -1,7 +1,7 @@
 """The tables of a polycrystal: grains.csv and boundaries.csv at each output time, and orientations.csv once."""
 
 import io
-import os
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
@@ -9,6 +9,8 @@ import numpy as np
 
 from ..errors import InputError
 from .files import partial, publish, sync, writing
+from .growing_tables import Due, cut_back
+from .own_files import opening
 
 NAME = "grains.csv"
 BOUNDARIES = "boundaries.csv"
@@ -37,28 +39,35 @@ def read_table(path: Path, may_be_empty: bool = False) -> dict[str, np.ndarray]:
         raise InputError(f"{path} is not a table that `bigrid run` wrote, or has no rows yet.") from None
 
 
-class GrainTable:
-    """Rank 0's writer. A resumed run keeps the rows up to `last_time`, and drops those it will redo."""
+def heading(name: str, dimension: int) -> str:
+    """Of grains.csv or boundaries.csv."""
+    if name == BOUNDARIES:
+        return "time,grain,neighbour,area,disorientation,energy,mobility"
+    return ",".join(["time,grain,volume,neighbours", *"xyz"[:dimension]])
 
-    def __init__(self, folder: Path, last_time: float, name: str = NAME) -> None:
-        self._path = folder / name
-        with writing(self._path), self._path.open("a+b") as stream:
-            stream.seek(0)
-            end = 0
-            for line in stream if last_time >= 0 else ():
-                is_whole = line.endswith(b"\n") and b"\0" not in line
-                is_heading = end == 0
-                if not is_whole or (not is_heading and float(line.partition(b",")[0]) > last_time):
-                    break
-                end += len(line)
-            os.ftruncate(stream.fileno(), end)
+
+def has_heading_of_run(path: Path) -> bool:
+    """For an orientations.csv. That of an export has a further column."""
+    return bool(re.match(rb"grain,phi1,Phi,phi2(,stored_energy)?\n", opening(path)))
+
+
+class GrainTable:
+    """Rank 0's writer. A resumed run keeps the rows that are `due`, and drops those it will redo."""
+
+    def __init__(self, path: Path, dimension: int, due: Due | None) -> None:
+        self._path = path
+        self.rows, self.warnings = cut_back(path, heading(path.name, dimension), due) if due else (0, [])
+        with writing(path):
+            path.touch()
 
     def append(self, names: Iterable[str], parts: Iterable[str]) -> None:
         """The parts are the `lines` of one time, whose columns have these names."""
         with writing(self._path), self._path.open("a", encoding="utf-8") as stream:
             if not stream.tell():
                 stream.write(",".join(["time", *names]) + "\n")
-            stream.writelines(parts)
+            for part in parts:
+                stream.write(part)
+                self.rows += part.count("\n")
 
     def sync(self) -> None:
         with writing(self._path):

@@ -10,8 +10,10 @@ import numpy as np
 
 from ..errors import InputError
 from .files import replace_text, sync, writing
+from .growing_tables import Due, cut_back
 
 NAME = "history.csv"
+HEADING = r"step,time,dt,energy(?:,\w[\w .-]*)*"
 
 
 def read_history(folder: str | Path) -> dict[str, np.ndarray]:
@@ -37,17 +39,16 @@ def _whole_rows(path: Path) -> tuple[list[str], list[dict[str, str]]]:
 
 
 class History:
-    """Rank 0's writer. A resumed run keeps the rows up to `last_step`, and drops those it will redo."""
+    """Rank 0's writer. A resumed run keeps the rows that are `due`, and drops those it will redo."""
 
-    def __init__(self, folder: Path, columns: Sequence[str], last_step: int) -> None:
+    def __init__(self, folder: Path, columns: Sequence[str], due: Due | None) -> None:
         self._path = folder / NAME
+        self.rows, self.warnings = cut_back(self._path, HEADING, due) if due else (0, [])
         with writing(self._path):
-            earlier, rows = _whole_rows(self._path) if last_step >= 0 and self._path.exists() else ([], [])
+            earlier, kept = _whole_rows(self._path) if self.rows else ([], [])
+        self.last_step = float(kept[-1]["step"]) if kept else -1
         self._columns = list(dict.fromkeys([*earlier, *columns]))
-        kept = [row for row in rows if (row.get("step") or "").isdigit() and int(row["step"]) <= last_step]
-        lines = [self._columns]
-        for row in kept:
-            lines.append([row.get(name) or "" for name in self._columns])
+        lines = [self._columns, *([row.get(name, "") for name in self._columns] for row in kept)]
         replace_text(self._path, "".join(",".join(line) + "\n" for line in lines))
 
     def append(self, row: Mapping[str, float]) -> None:
@@ -60,6 +61,7 @@ class History:
             except OSError:
                 os.truncate(self._path, end)  # leave no part of a row behind
                 raise
+        self.rows += 1
 
     def sync(self) -> None:
         with writing(self._path):

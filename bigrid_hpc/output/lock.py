@@ -39,8 +39,10 @@ def locked(folder: Path) -> Iterator[None]:
             message = f"the file system of {folder} has no locks, so take care that no other job writes there."
             warnings.warn(message, BigridWarning, stacklevel=1)
         with writing(folder):
-            lock.truncate(0)
-            lock.write(me.encode())
+            lock.seek(0)
+            if b"process ".startswith(lock.read(8).rstrip(b"\0")):  # a file of the user's locks as well, unchanged
+                lock.truncate(0)
+                lock.write(me.encode())
         _held.add(place)
         try:
             yield

@@ -21,6 +21,7 @@ from ..errors import InputError, OutputError
 from ..json_types import JsonDict, JsonMapping
 from ..runtime.parallel import on_root, share, together
 from .files import partial, publish, reserve, write_at, writing
+from .own_files import opening
 
 FORMAT = "bigrid-hpc checkpoint"
 VERSION = 3
@@ -102,6 +103,17 @@ def _add_header(path: Path, text: bytes) -> None:
     with writing(path), h5py.File(partial(path), "r+", locking=False) as store:
         store.attrs.update(format=np.bytes_(FORMAT), version=VERSION, header_crc32=zlib.crc32(text))
         store["header"] = np.frombuffer(text, np.uint8)
+
+
+def is_of_a_run(path: Path) -> bool:
+    """As opposed to another program's file, or one from `save_checkpoint`. A damaged HDF5 file is taken for a run's."""
+    if not b"\x89HDF".startswith(opening(path, 4)):
+        return False
+    try:
+        with h5py.File(path, "r", locking=False) as store:
+            return "header" in store and b'"case"' in store["header"][:].tobytes()
+    except Exception:  # h5py reports broken metadata under many types
+        return True
 
 
 class Store:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from ..json_types import JsonDict
 from .files import replace_text
+from .own_files import opening
 
 NAME = "summary.json"
 FORMATS = {"summary": 1, "history": 1}
@@ -18,6 +19,12 @@ def read_summary(folder: Path) -> JsonDict:
     except (OSError, ValueError):
         return {}
     return summary if isinstance(summary, dict) else {}
+
+
+def is_own_summary(path: Path) -> bool:
+    """Whether a run wrote it. It may have been cut short since."""
+    start = b'{\n  "formats": {\n    "summary"'
+    return start.startswith(opening(path, len(start))) or {"formats", "status"} <= set(read_summary(path.parent))
 
 
 def write_summary(folder: Path, summary: JsonDict) -> None:

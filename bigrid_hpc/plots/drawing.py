@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
+import PIL.Image
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -19,6 +20,7 @@ Values = Sequence[float] | np.ndarray
 _STYLES = ("-", "--", "-.", ":")
 #: A line of at most this many points has a marker on each.
 _MARKED_UP_TO = 12
+_DPI = 110
 
 
 @dataclasses.dataclass
@@ -42,7 +44,16 @@ def panel_grid(count: int, width: float = 4.8, height: float = 3.6, per_row: int
 
 def save(figure: Figure, path: Path) -> None:
     with writing(path):
-        figure.savefig(path, dpi=110)
+        figure.savefig(path, dpi=_DPI)
+
+
+def looks_drawn(path: Path) -> bool:
+    """Whether `save` seems to have written this file. A picture that was edited no longer names Matplotlib."""
+    try:
+        with PIL.Image.open(path) as picture:
+            return "Matplotlib" in picture.info.get("Software", "") and round(picture.info["dpi"][0]) == _DPI
+    except (OSError, KeyError, PIL.Image.DecompressionBombError):
+        return False
 
 
 def draw_curves(path: Path, panels: Mapping[str, Curves]) -> None:

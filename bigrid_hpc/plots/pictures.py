@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,12 +12,13 @@ from ..errors import warn
 from ..output import grain_table
 from ..output.files import writing
 from ..output.history import read_history
+from ..output.own_files import OwnFiles, opening
 from ..output.series import read_series
 from ..output.stored_grains import StoredGrains
 from .avrami import Kinetics, draw_avrami
 from .colours import NORMAL, Direction, GrainColours
 from .disorientations import draw_disorientations
-from .drawing import Curves, draw_curves
+from .drawing import Curves, draw_curves, looks_drawn
 from .grains import Table, grain_panels
 from .maps import Maps
 from .raster import sample
@@ -26,6 +27,8 @@ from .raster import sample
 _LOG_TIME_RATIO = 20
 #: The axis of the step size is logarithmic if a run's steps differ by more than this factor.
 _LOG_STEP_RATIO = 10
+_SNAPSHOTS = "snapshots.png"
+_ANIMATION = "animation.gif"
 _TITLES = {"active": "Share of active cells", "grains": "Number of grains", "particles": "Number of particles"}
 
 
@@ -50,31 +53,42 @@ def draw_runs(
     colours = {label: GrainColours(grains[label], direction or NORMAL) for label in all_series if label in grains}
     if direction and not any(of_run.has_key for of_run in colours.values()):
         warn("--direction has no effect, since no run here has field files and orientations.")
+    figures: dict[str, Callable[[Path], None]] = {}
+    figures["history.png"] = lambda path: draw_curves(path, _history_panels(histories))
+    if grains:
+        tables = {label: grain_table.read_grains(runs[label]) for label in grains}
+        figures["grains.png"] = lambda path: draw_curves(path, grain_panels(tables))
+    if boundaries := _boundary_tables(runs, grains):
+        figures["disorientations.png"] = lambda path: draw_disorientations(path, boundaries)
+    if kinetics := {label: found for label in grains if (found := Kinetics.of_history(histories[label]))}:
+        figures["avrami.png"] = lambda path: draw_avrami(path, kinetics)
+    if all_series:
+        low = min(np.nanmin(history["min"]) for history in histories.values())
+        high = max(np.nanmax(history["max"]) for history in histories.values())
+        limits = (low, high) if high > low else (low - 1, high + 1)
+        maps = Maps(all_series, colours, functools.partial(sample, axis=axis, position=position), limits)
+        figures[_SNAPSHOTS] = maps.draw_snapshots
+        if animate and max(map(len, all_series.values())) > 1:
+            figures[_ANIMATION] = maps.animate
+    return _drawn(figures, out)
+
+
+def _drawn(figures: Mapping[str, Callable[[Path], None]], out: Path) -> list[Path]:
+    """Draws none if one of them would replace a file of the user's."""
     with writing(out):
         out.mkdir(parents=True, exist_ok=True)
-    drawn = [out / "history.png"]
-    draw_curves(drawn[0], _history_panels(histories))
-    if grains:
-        drawn.append(out / "grains.png")
-        draw_curves(drawn[-1], grain_panels({label: grain_table.read_grains(runs[label]) for label in grains}))
-    if boundaries := _boundary_tables(runs, grains):
-        drawn.append(out / "disorientations.png")
-        draw_disorientations(drawn[-1], boundaries)
-    if kinetics := {label: found for label in grains if (found := Kinetics.of_history(histories[label]))}:
-        drawn.append(out / "avrami.png")
-        draw_avrami(drawn[-1], kinetics)
-    if not all_series:
-        return drawn
-    low = min(np.nanmin(history["min"]) for history in histories.values())
-    high = max(np.nanmax(history["max"]) for history in histories.values())
-    limits = (low, high) if high > low else (low - 1, high + 1)
-    maps = Maps(all_series, colours, functools.partial(sample, axis=axis, position=position), limits)
-    drawn.append(out / "snapshots.png")
-    maps.draw_snapshots(drawn[-1])
-    if animate and max(map(len, all_series.values())) > 1:
-        drawn.append(out / "animation.gif")
-        maps.animate(drawn[-1])
-    return drawn
+    files = OwnFiles(out)
+    for name in figures:
+        files.check(name, _looks_like_our_animation if name == _ANIMATION else looks_drawn)
+    for name, draw in figures.items():
+        with files.writing(name) as path:
+            draw(path)
+    return [out / name for name in figures]
+
+
+def _looks_like_our_animation(path: Path) -> bool:
+    """A GIF does not name its writer, but ours is drawn with the snapshots."""
+    return opening(path, 3) == b"GIF" and looks_drawn(path.with_name(_SNAPSHOTS))
 
 
 def _boundary_tables(runs: Mapping[str, Path], grains: Mapping[str, StoredGrains]) -> dict[str, tuple[Table, str]]:

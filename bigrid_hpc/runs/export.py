@@ -11,12 +11,14 @@ from vtkmodules.vtkCommonDataModel import vtkImageData
 from ..errors import InputError, warn
 from ..model.orientations import from_euler, random_orientations, to_euler
 from ..output import grain_table, history, summary
-from ..output.damask import write_geometry, write_materials
+from ..output.damask import is_yet_to_be_filled_in, write_geometry, write_materials
 from ..output.field_reading import INSIDE, read_field, sampled
 from ..output.files import writing
 from ..output.grain_table import ANGLES
+from ..output.own_files import OwnFiles, opening
 from ..output.series import read_series
 from ..output.stored_grains import StoredGrains
+from .inputs import named_files
 
 GEOMETRY = "structure.vti"
 MATERIALS = "material.yaml"
@@ -45,6 +47,10 @@ def export_run(folder: Path, out: Path) -> Export:
     time, path = _last_field(folder)
     if (out / history.NAME).exists():
         raise InputError(f"{out} holds a run, whose {grain_table.ORIENTATIONS} would be lost. Choose another --out.")
+    files = OwnFiles(out, named_files(summary.read_summary(folder).get("case", {})).values())
+    files.check(MATERIALS, is_yet_to_be_filled_in)
+    files.check(grain_table.ORIENTATIONS, _is_in_an_export)
+    files.check(GEOMETRY, _is_in_an_export)
     grains = StoredGrains.of_run(folder)
     structure = _read_structure(path, folder)
     found = np.unique(structure.numbers)
@@ -62,10 +68,13 @@ def export_run(folder: Path, out: Path) -> Export:
     paths = [out / name for name in (GEOMETRY, MATERIALS, grain_table.ORIENTATIONS)]
     with writing(out):
         out.mkdir(parents=True, exist_ok=True)
-    write_geometry(paths[0], materials[np.searchsorted(found, structure.numbers)], structure.origin, structure.spacing)
+    with files.writing(GEOMETRY) as path:
+        write_geometry(path, materials[np.searchsorted(found, structure.numbers)], structure.origin, structure.spacing)
     phases = ["void"] * voids + ["grains"] * len(numbers) + ["particles"] * particles
-    write_materials(paths[1], np.vstack([from_euler(np.zeros(3))] * voids + [orientations]), phases, grains.symmetry)
-    grain_table.write_orientations(out, table)
+    with files.writing(MATERIALS) as path:
+        write_materials(path, np.vstack([from_euler(np.zeros(3))] * voids + [orientations]), phases, grains.symmetry)
+    with files.writing(grain_table.ORIENTATIONS):
+        grain_table.write_orientations(out, table)
 
     keys: dict[str, str | bool | list[int]] = {"image": str(paths[0]), "orientations": str(paths[2])}
     keys |= {"angle_unit": "degrees", "symmetry": grains.symmetry}
@@ -76,6 +85,12 @@ def export_run(folder: Path, out: Path) -> Export:
     if voids:
         keys["zero_is_grain"] = False
     return Export(time, len(numbers), structure.numbers.shape[::-1], paths, keys)
+
+
+def _is_in_an_export(path: Path) -> bool:
+    """Only an export's table of orientations has the grains' former numbers."""
+    table = path.with_name(grain_table.ORIENTATIONS)
+    return table.is_file() and opening(table).partition(b"\n")[0].endswith(b",former_number")
 
 
 def _last_field(folder: Path) -> tuple[float, Path]:

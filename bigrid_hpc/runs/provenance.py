@@ -1,7 +1,6 @@
 """What a run was started with, and whether another case may continue it."""
 
 import contextlib
-import hashlib
 import itertools
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,6 +11,7 @@ from ..errors import InputError, warn
 from ..formulas.boundary_laws import NAMED_ENERGIES, NAMED_MOBILITIES, parsed_law
 from ..formulas.parser import VARIABLES, Scope
 from ..json_types import JsonDict, JsonMapping
+from ..output.own_files import digest
 from .inputs import files_read
 
 _FIXED_SECTIONS = ("model", "mesh", "coarse", "initial", "grains", "nucleation", "boundary", "contact_angle")
@@ -190,7 +190,6 @@ def _shown(value: object) -> str:
 
 def _digest(path: Path) -> str:
     try:
-        with path.open("rb") as stream:
-            return hashlib.file_digest(stream, "sha256").hexdigest()
+        return digest(path)
     except OSError as failure:
         raise InputError(f"{path} cannot be read: {failure.strerror}.") from None

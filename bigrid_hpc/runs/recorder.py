@@ -1,6 +1,7 @@
 """Writes each accepted step: its history row, then its field, then its checkpoint.
 
-In that order, a checkpoint is never ahead of the rest, so a resume leaves no gap.
+In that order, a checkpoint is never ahead of the rest, so a resume leaves no gap. It records how many rows each
+table had, by which a resume tells whether any were lost since.
 """
 
 import math
@@ -8,8 +9,9 @@ import time
 
 from ..case.schema import Case
 from ..case.values import seconds
-from ..output.history import History
-from ..output.series import Series, field_path
+from ..errors import warn
+from ..output import grain_table, history, series
+from ..output.growing_tables import Due
 from ..output.snapshots import write_snapshot
 from ..runtime.parallel import on_root
 from ..runtime.timing import phase
@@ -36,14 +38,20 @@ class Recorder:
         self._saved_at = time.monotonic()
 
     def open(self) -> None:
-        def open_files() -> None:
-            self._history = History(self._folder.path, self._measures.columns, self._saved_step)
-            self._series = Series(self._folder.path, self._saved_step)
+        def open_files() -> list[str]:
+            path = self._folder.path
+            self._history = history.History(path, self._measures.columns, self._due(history.NAME))
+            if self._history.last_step < self._saved_step:  # the checkpoint's own row is at hand
+                self._history.append(self.row)
+            self._series = series.Series(
+                path, self._saved_step, self._folder.resumed.get("rows", {}).get(series.NAME, 0)
+            )
+            return self._history.warnings + self._series.warnings
 
-        on_root(self._comm, open_files)
+        for warning in on_root(self._comm, open_files):
+            warn(warning)
         if self._has_grains:
-            last_time = self._stepper.time if self._saved_step >= 0 else -1
-            self._grains = GrainRecords(self._folder.path, self._stepper.state, last_time)
+            self._grains = GrainRecords(self._folder.path, self._stepper.state, self._due)
 
     def next_stop(self) -> float:
         """The next time that a step must land on."""
@@ -60,7 +68,7 @@ class Recorder:
         if with_field and self._has_grains:
             self._grains.append(stepper.time)
         if with_field and self._settings.fields:
-            path = field_path(self._folder.path, stepper.record.step, self._settings.format)
+            path = series.field_path(self._folder.path, stepper.record.step, self._settings.format)
             write_snapshot(path, stepper.state, stepper.time)
             on_root(self._comm, lambda: self._series.add(stepper.time, path))
 
@@ -75,13 +83,28 @@ class Recorder:
     @phase("checkpoint")
     def checkpoint(self) -> None:
         if self._stepper.record.step != self._saved_step:
-            on_root(self._comm, self._sync)
-            self._folder.save(self._stepper)
+            self._folder.save(self._stepper, on_root(self._comm, self._sync))
         self._saved_step = self._stepper.record.step
         self._saved_at = time.monotonic()
 
-    def _sync(self) -> None:
+    def _sync(self) -> dict[str, int]:
+        """Returns the number of rows in each table."""
         self._history.sync()
         self._series.sync()
-        if self._has_grains:
-            self._grains.sync()
+        rows = {history.NAME: self._history.rows, series.NAME: len(self._series)}
+        return rows | self._grains.sync() if self._has_grains else rows
+
+    def _due(self, name: str) -> Due | None:
+        """What a table must hold on a resume."""
+        if not (header := self._folder.resumed):
+            return None
+        rows = header.get("rows", {})
+        if name == history.NAME:
+            return Due(self._saved_step, rows.get(name, self._saved_step + 1))
+        now = self._stepper.time
+        if name in rows or (name == grain_table.BOUNDARIES and self.row["grains"] < 2):
+            return Due(now, rows.get(name, 0))
+        # Release 0.3 and those before did not count the rows, but their case tells when the last ones were written.
+        every = header["case"]["output"].get("fields_every") or header["case"]["time"]["end"]
+        last = now if now >= header["case"]["time"]["end"] else math.floor(now / every) * every
+        return Due(now, least_key=last * (1 - 1e-9))

@@ -83,7 +83,7 @@ def run(
             on_root(comm, lambda: write_summary(folder.path, summary))
 
         looping = time.monotonic()
-        folder.rewind(last_step)
+        folder.rewind(last_step, has_orientations="symmetry" in summary)
         report("running", None)
         try:
             recorder.open()

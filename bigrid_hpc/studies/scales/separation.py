@@ -11,6 +11,7 @@ from ...case.schema import Case
 from ...errors import InputError
 from ...operators.cell_loop import CellLoop
 from ...operators.element_band import ElementBand
+from ...output.series import is_own_field
 from ...output.snapshots import field_part
 from ...output.vtu import write_vtu
 from ...plots.drawing import Curves, draw_fields
@@ -71,10 +72,11 @@ class Separation:
         return float(spectra[name] @ spectra[name] / total) if total else math.nan
 
     def draw(self, report: Report, stem: str) -> None:
-        paths = {}
+        paths: dict[str, Path] = {}
         for name, title in (("u", "u"), ("mean", "mean ũ"), ("z", "fluctuation z")):
-            paths[title] = report.folder / f"{stem}-{name}.vtu"
-            write_vtu(paths[title], self.band.grid, [field_part(self.band, getattr(self, name))], 0.0, {"u": float}, {})
+            part = field_part(self.band, getattr(self, name))
+            with report.file(f"{stem}-{name}.vtu", is_own_field) as paths[title]:
+                write_vtu(paths[title], self.band.grid, [part], 0.0, {"u": float}, {})
 
         def picture(path: Path) -> None:
             draw_fields(path, {title: sample(file) for title, file in paths.items()})

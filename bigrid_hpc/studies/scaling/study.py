@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
@@ -11,6 +12,7 @@ import tomli_w
 from ...case.schema import Case
 from ...errors import InputError
 from ...output.files import replace_text, writing
+from ...output.own_files import not_own
 
 _FILE = "study.json"
 _VERSION = 1
@@ -66,6 +68,12 @@ class Study:
                 f"{self.folder} holds a study. Choose another --out, or see it with: "
                 f"bigrid scaling report {self.folder}"
             )
+        # A new study finds nothing of its own, and its runs and its jobs' logs replace what they find.
+        names = [run.name + ending for run in self.runs for ending in ("", ".log", ".sbatch")]
+        names += ["report.md", "report.log", "report.sbatch"]
+        for path in [*map(self.case_file, self.ranks), *(self.folder / name for name in names)]:
+            if os.path.lexists(path):
+                raise not_own(path)
 
     def write(self, cases: Mapping[int, Case]) -> None:
         """With a case for each rank count, so that queued jobs do not depend on later edits."""
