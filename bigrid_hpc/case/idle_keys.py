@@ -24,7 +24,8 @@ def idle_keys(case: Case) -> list[str]:
     of_image: Circumstances = {
         "array": without_image,
         "zero_is_grain": without_image or (is_scan and "with a raw scan, which has no labels"),
-        **dict.fromkeys(("disorientation_threshold", "least_points"), not is_scan and "without an .ang or .ctf scan"),
+        **dict.fromkeys(("disorientation_threshold", "least_points"), not is_scan and "without a raw scan"),
+        "euler_frame": (not is_scan or case.grains.orientations is not None) and "without a raw scan's orientations",
     }
     sentences = [
         *_sentences(

@@ -11,7 +11,7 @@ from .. import tuning
 from ..errors import InputError
 from ..formulas.boundary_laws import NAMED_ENERGIES, NAMED_MOBILITIES, BoundaryLaws, parsed_law
 from ..formulas.parser import VARIABLES, Scope
-from ..images.keys import BY_FORMAT, LabelKeys
+from ..images.keys import BY_FORMAT, EULER_FRAMES, LabelKeys
 from ..keys.kinds import (
     Count,
     FieldFormula,
@@ -68,6 +68,7 @@ class Grains(Section):
     zero_is_grain: bool | None = None
     disorientation_threshold: Annotated[Number, Field(gt=0, lt=180)] = BY_FORMAT.disorientation_threshold
     least_points: Count = BY_FORMAT.least_points
+    euler_frame: Annotated[str, one_of(*EULER_FRAMES)] | None = None
     shapes: list[Annotated[str, formula_in("x", "y", "z")]] | None = None
     blocks: Blocks = None
     seed: Seed = 1

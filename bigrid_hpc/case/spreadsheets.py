@@ -1,29 +1,20 @@
 """Text as editors, spreadsheets and loggers save it: its encodings, lines, cells and numbers."""
 
-import codecs
 import csv
 import re
 from pathlib import Path
 
 from ..errors import InputError
+from ..images.encodings import encoding_of
 
 NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 #: A spreadsheet's error, such as #N/A or #DIV/0!, is no comment.
 COMMENT = re.compile(r"\s*#(?!N/A|NV\b|[A-ZÀ-Ý¡¿][A-ZÀ-Ý/0]+[!?]|#+\s*[,;\t|])")
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def decoded(raw: bytes) -> str:
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     # Bytes of a legacy code page are harmless in comments, and refused in names and formulas.
-    return raw.decode(encoding, errors="replace").lstrip("\ufeff")
+    return raw.decode(encoding_of(raw), errors="replace").lstrip("\ufeff")
 
 
 def filled_lines(path: Path) -> list[tuple[int, str]]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -19,8 +19,13 @@ _OTHER_NAMES = {
     "6/mmm": ("62", "622", "hexagonal"),
     "m-3": ("23", "m3"),
     "m-3m": ("43", "432", "m3m", "cubic"),
+    "2/m11": (),
+    "112/m": (),
+    "-31m": ("312",),
 }
-#: In the order of the International Tables.
+#: A monoclinic group with its twofold axis along a, b and c.
+_MONOCLINIC = ("2/m11", "2/m", "112/m")
+#: The eleven in the order of the International Tables, and then those with their twofold axes in other directions.
 LAUE_GROUPS = tuple(_OTHER_NAMES)
 #: In radians: how far a file's rounding may move an angle.
 _ROUNDING = 1e-2
@@ -40,6 +45,18 @@ class Orientations:
 def laue_group(name: str) -> str | None:
     name = name.strip().lower()
     return next((group for group, others in _OTHER_NAMES.items() if name in (group, *others)), None)
+
+
+def monoclinic_group(group: str | None, lattice_angles: Sequence[float]) -> str | None:
+    """The group, with any single twofold axis where the lattice has it. Many writers have one code for all three."""
+    oblique = [axis for axis, degrees in enumerate(lattice_angles[:3]) if abs(degrees - 90) > 1e-3]
+    return _MONOCLINIC[oblique[0]] if group in _MONOCLINIC and len(oblique) == 1 else group
+
+
+def are_blank(angles: np.ndarray, *qualities: np.ndarray) -> np.ndarray:
+    """Whether a point was never measured: its angles are 0, and so is each quality, unless no point has any."""
+    has_quality = np.any(qualities, axis=0)
+    return ~angles.any(axis=1) & ~has_quality & has_quality.any()
 
 
 def are_measured(angles: np.ndarray) -> np.ndarray:

@@ -7,11 +7,24 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..errors import InputError
-from . import edax, hdf5, moose, neper, numpy_files, oxford, pictures, tiff, vtk_legacy, vtk_xml
+from . import (
+    edax,
+    hdf5,
+    hdf5_scans,
+    moose,
+    neper,
+    numpy_files,
+    oxford,
+    oxford_project,
+    pictures,
+    tiff,
+    vtk_legacy,
+    vtk_xml,
+)
 from .hdf5_links import linked_files
 from .image import Image, Placement
 
-KINDS = "PNG, TIFF, NumPy's .npy, VTK's .vti, .vtr or .vtk, DREAM.3D, HDF5, .ang, .ctf or .tesr"
+KINDS = "PNG, TIFF, NumPy's .npy, VTK's .vti, .vtr or .vtk, DREAM.3D, HDF5, .ang, .ctf, .cpr, .h5oina or .tesr"
 
 
 class _Format(NamedTuple):
@@ -24,6 +37,8 @@ class _Format(NamedTuple):
     has_orientations: bool = False  # beside its labels, as a rule
 
 
+_HDF5_SCAN = _Format(hdf5_scans.read, hdf5_scans.place, has_arrays=True, is_raw_scan=True)
+_HDF5 = _Format(hdf5.read, hdf5.place, has_arrays=True)
 _FORMATS = {
     (".npy",): _Format(numpy_files.read, numpy_files.place, has_arrays=False),
     (".npz",): _Format(numpy_files.read, numpy_files.place, has_arrays=True),
@@ -31,7 +46,9 @@ _FORMATS = {
     (".vtk",): _Format(vtk_legacy.read, vtk_legacy.place, has_arrays=True),
     (".vti", ".vtr"): _Format(vtk_xml.read, vtk_xml.place, has_arrays=True),
     (".dream3d",): _Format(hdf5.read, hdf5.place, has_arrays=True, has_orientations=True),
-    (".h5", ".hdf5"): _Format(hdf5.read, hdf5.place, has_arrays=True),
+    (".h5", ".hdf5"): _HDF5,
+    (".h5oina", ".oh5"): _HDF5_SCAN,
+    (".cpr", ".crc"): _Format(oxford_project.read, oxford_project.place, has_arrays=False, is_raw_scan=True),
     (".ang",): _Format(edax.read, edax.place, has_arrays=False, is_raw_scan=True),
     (".ctf",): _Format(oxford.read, oxford.place, has_arrays=False, is_raw_scan=True),
     (".txt", ".inl"): _Format(moose.read, moose.place, has_arrays=False, has_orientations=True),
@@ -59,6 +76,7 @@ def read_placement(path: Path, array: str | None = None) -> Placement:
 def included_files(path: Path) -> list[Path]:
     """The other files that hold parts of this image. An HDF5 file may have any ending."""
     finders = {".tesr": neper.data_files, ".tif": tiff.stack_files, ".tiff": tiff.stack_files}
+    finders |= dict.fromkeys((".cpr", ".crc"), oxford_project.other_half)
     with _explained(path):
         return finders.get(path.suffix.lower(), linked_files)(path)
 
@@ -68,13 +86,15 @@ def is_raw_scan(path: Path) -> bool:
 
 
 def may_have_orientations(path: Path) -> bool:
-    """Whether files with this ending usually have orientations. It opens no file, and is for estimates."""
+    """Whether files with this ending usually have orientations. It is for estimates."""
     found = _format(path, None)
     return found.is_raw_scan or found.has_orientations
 
 
 def _format(path: Path, array: str | None) -> _Format:
     found = next((known for endings, known in _FORMATS.items() if path.suffix.lower() in endings), _ANY_PICTURE)
+    if found is _HDF5 and hdf5_scans.holds_scan(path):
+        return _HDF5_SCAN
     if array and not found.has_arrays:
         raise InputError("has no named arrays. Remove the key array.")
     return found

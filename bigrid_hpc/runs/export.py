@@ -9,6 +9,7 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonDataModel import vtkImageData
 
 from ..errors import InputError, warn
+from ..images.formats import is_raw_scan
 from ..model.orientations import from_euler, random_orientations, to_euler
 from ..output import grain_table, history, summary
 from ..output.damask import is_yet_to_be_filled_in, write_geometry, write_materials
@@ -62,6 +63,7 @@ def export_run(folder: Path, out: Path) -> Export:
     materials = np.where(is_particle, voids + len(numbers), np.cumsum(~is_particle) - 1).astype(np.int32)
     if grains.euler_angles is None:
         grains = _with_random_orientations(grains, numbers, folder)
+    _warn_of_a_scans_frame(folder)
     table = _table(grains, numbers, voids, particles)
     orientations = from_euler(np.column_stack([table[name] for name in ANGLES]))
 
@@ -152,6 +154,20 @@ def _with_random_orientations(grains: StoredGrains, numbers: np.ndarray, folder:
     )
     angles = to_euler(random_orientations(len(numbers), np.random.default_rng(1)))
     return dataclasses.replace(grains, numbers=numbers, euler_angles=angles)
+
+
+def _warn_of_a_scans_frame(folder: Path) -> None:
+    """A run does not depend on how the Euler angles' frame lies in the map, but DAMASK's mechanics does."""
+    keys = summary.read_summary(folder).get("case", {}).get("grains", {})
+    if (
+        keys.get("image")
+        and not (keys.get("euler_frame") or keys.get("orientations"))
+        and is_raw_scan(Path(keys["image"]))
+    ):
+        warn(
+            "the orientations are in the frame of the scan's Euler angles, and DAMASK takes them in that of the map. "
+            'To turn them, run the case with grains.euler_frame, which is "x-up" for the usual setting 2 of EDAX.'
+        )
 
 
 def _table(grains: StoredGrains, numbers: np.ndarray, first: int, particles: int) -> dict[str, np.ndarray]:

@@ -57,7 +57,7 @@ def _labels(path: Path, keys: LabelKeys) -> tuple[Image, int]:
     image = read_image(path, keys.array)
     if is_raw_scan(path):
         try:
-            return segmented(image, keys.disorientation_threshold, keys.least_points, keys.symmetry), 0
+            return segmented(image, keys), 0
         except InputError as failure:
             raise InputError(f"{path} {failure}") from None
     may_be_lines = not (keys.zero_is_grain or image.counts_from_zero or image.orientations)

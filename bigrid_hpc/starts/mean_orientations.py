@@ -9,7 +9,8 @@ from scipy.spatial.transform import Rotation
 from ..images.crystallography import LAUE_GROUPS
 
 #: SciPy's names for the rotations of each Laue group.
-_ROTATIONS = dict(zip(LAUE_GROUPS, ("C1", "C2", "D2", "C4", "D4", "C3", "D3", "C6", "D6", "T", "O"), strict=True))
+_NAMES = ("C1", "C2", "D2", "C4", "D4", "C3", "D3", "C6", "D6", "T", "O", "C2", "C2", "D3")
+_ROTATIONS = dict(zip(LAUE_GROUPS, _NAMES, strict=True))
 #: No symmetry turns by less than 60°, so a copy within 30° is the nearest. This is the cosine of half that.
 _SURELY_NEAREST = math.cos(math.radians(15))
 _ROWS_AT_ONCE = 1 << 16
@@ -54,5 +55,6 @@ def _product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 @functools.cache
 def _rotations(group: str) -> np.ndarray:
-    axis = "Y" if group == "2/m" else "Z"  # a monoclinic crystal's twofold axis is b
-    return Rotation.create_group(_ROTATIONS[group], axis).as_quat().reshape(-1, 4)
+    rotations = Rotation.create_group(_ROTATIONS[group], {"2/m11": "X", "2/m": "Y"}.get(group, "Z"))
+    turn = Rotation.from_euler("z", 30 * (group == "-31m"), degrees=True)  # its twofold axes lie between the a axes
+    return (turn * rotations * turn.inv()).as_quat().reshape(-1, 4)

@@ -10,6 +10,7 @@ import scipy.sparse.csgraph
 from ..errors import InputError
 from ..images.crystallography import Orientations
 from ..images.image import Image
+from ..images.keys import EULER_FRAMES, LabelKeys
 from ..model.orientations import from_euler, random_orientations, to_euler
 from .mean_orientations import mean_orientations, nearest_copies
 from .phases import symmetries_of
@@ -51,18 +52,19 @@ def grain_orientations(orientations: Orientations, symmetry: str | None) -> Grai
     return GrainOrientations(numbers, to_euler(means), of_run, notes)
 
 
-def segmented(scan: Image, threshold: float, least_points: int, symmetry: str | None) -> Image:
-    """The scan as grains, within which neighbouring points differ by less than `threshold` degrees.
+def segmented(scan: Image, keys: LabelKeys) -> Image:
+    """The scan as grains, within which neighbouring points differ by less than the threshold.
 
     Labels count from 1, in the order of the grains' first points. Unindexed points and grains of under `least_points`
     points get 0, and are filled from their neighbours later.
     """
+    threshold, least_points = keys.disorientation_threshold, keys.least_points
     points = scan.orientations
     assert points is not None
     if not len(points.angles):
         raise InputError("has no indexed point. Index the scan, and export it again.")
     quaternions = from_euler(points.angles)
-    groups = symmetries_of(points, symmetry).groups
+    groups = symmetries_of(points, keys.symmetry).groups
 
     def regions(pixels: np.ndarray) -> np.ndarray:
         """The region of each point. Points are neighbours across a gap too, so that a scratch splits no grain."""
@@ -92,7 +94,8 @@ def segmented(scan: Image, threshold: float, least_points: int, symmetry: str | 
     by_point = np.zeros(len(found) + 1, np.min_scalar_type(len(numbers)))
     by_point[1:][is_kept] = grains + 1
     labels = by_point[scan.values]
-    kept = Orientations(points.angles[is_kept], points.phases[is_kept], points.laue_groups, grains + 1)
+    in_map = points.angles[is_kept] + [EULER_FRAMES[keys.euler_frame or "x-right"], 0, 0]
+    kept = Orientations(in_map, points.phases[is_kept], points.laue_groups, grains + 1)
     notes = [*scan.notes, *_of_filling(scan.values, labels, least_points)]
     return dataclasses.replace(scan, values=labels, orientations=kept, notes=notes)
 

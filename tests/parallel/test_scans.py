@@ -1,6 +1,8 @@
 """Known grains and orientations come back from each format of scan, and from pictures of their boundaries."""
 
+import contextlib
 import itertools
+import re
 
 import h5py
 import numpy as np
@@ -11,12 +13,13 @@ import scipy.spatial
 from scipy.spatial.transform import Rotation
 from support import case_with, on_root, start
 
-from bigrid_hpc import BigridWarning, InputError, load_case
+from bigrid_hpc import BigridWarning, InputError, load_case, run
 from bigrid_hpc.case.idle_keys import idle_keys
 from bigrid_hpc.images.formats import read_image, read_placement
 from bigrid_hpc.images.keys import LabelKeys
 from bigrid_hpc.measuring.census import census
 from bigrid_hpc.model.orientations import disorientations, from_euler
+from bigrid_hpc.runs.export import export_run
 from bigrid_hpc.runs.inspection import inspect_case
 from bigrid_hpc.runs.provenance import check_same_problem, provenance
 from bigrid_hpc.starts.gaps import fill_gaps
@@ -203,7 +206,7 @@ def test_a_hexagonal_grid_keeps_its_shapes(shorter, save, comm):
 def test_a_scratch_is_no_grain_and_cuts_none(mark, save, comm):
     x, y = map(listed, np.indices((20, 12)))
     angles, is_scratch = np.where(x[:, None] < 10, [0.1, 0.5, 0.2], [0.7, 0.9, 0.1]), (y == 5) | (y == 6)
-    angles[is_scratch] = {"4 pi": 12.56637, "zeros": 0}.get(mark, [2.0, 0.2, 0.9])
+    angles[is_scratch] = {"4 pi": 12.56637, "zeros": 0, "ctf error": 0}.get(mark, [2.0, 0.2, 0.9])
     if mark.startswith("ctf"):
         keys = {"phases": ~is_scratch} if mark == "ctf phase" else {"errors": 3 * is_scratch}
         path = save("a.ctf", ctf(np.degrees(angles), (20, 12), **keys))
@@ -408,23 +411,26 @@ def whole_files():
 
 
 @pytest.mark.parametrize("name", whole_files())
-def test_files_that_are_cut_short_are_refused(name, tmp_path):
+def test_files_that_are_cut_short_are_refused_or_told(name, tmp_path):
     content, path = whole_files()[name], tmp_path / name
     path.write_bytes(content)
     assert read_image(path).shape == (6, 4)
     for length in range(0, len(content) - 2, 3):
         path.write_bytes(content[:length])
-        with pytest.raises(InputError, match=rf"{name} .*\. [A-Z].*\.$"):
-            read_image(path)
+        try:
+            (note,) = read_image(path).notes
+        except InputError as failure:
+            assert re.search(rf"{name} .*\. [A-Z].*\.$", str(failure))
+        else:  # a raw scan that ends with a whole point may have been stopped or cropped
+            assert name in ("a.ang", "a.ctf") and "If it is cut short" in note
 
 
 @pytest.mark.parametrize(
     ("name", "old", "new", "message"),
     [
-        ("a.ang", b"XSTEP: 0.5", b"XSTEP: 0.7", "do not fill the grid"),
-        ("a.ang", b" 0.5 0 90", b" 1 0 90", "do not fill the grid"),
-        ("a.ang", b"NROWS: 4", b"NROWS: 3", "24 points, and its header states 18"),
-        ("a.ang", b"NROWS", b"ROWS", "no number for NROWS"),
+        ("a.ang", b" 0.5 0 90", b" 1 0 90", "two points at one place"),
+        ("a.ang", b" 0.5 0 90", b" 1e9 0 90", "far from the others"),
+        ("a.ang", b" 0.5 0 90", b" nan 0 90", "coordinates are not numbers"),
         ("a.ang", b" 0.5 0 90", b" 0.5 0 high", "broken line.*high"),
         ("a.ang", b" 0.5 0 90 0.9 0", b" 0.5 0 90 0.9 3", "phase 3, which its header lacks"),
         ("a.ang", b" 0.9 ", b" -1 ", "no indexed point"),
@@ -446,7 +452,10 @@ def test_malformed_files_are_refused_on_all_ranks(name, old, new, message, save,
 
 def test_the_keys_of_a_scan(save, folder):
     path = str(save("a.ang", whole_files()["a.ang"]))
-    case, changes = CASE | {"grains": {"image": path}}, {"disorientation_threshold": 2, "least_points": 3}
+    case, changes = (
+        CASE | {"grains": {"image": path}},
+        {"disorientation_threshold": 2, "least_points": 3, "euler_frame": "x-up"},
+    )
     record = provenance(load_case(case))
     for key, value in changes.items():
         assert idle_keys(changed := case_with(case, **{f"grains__{key}": value})) == []
@@ -455,13 +464,25 @@ def test_the_keys_of_a_scan(save, folder):
         del record["case"]["grains"][key]  # as an earlier release wrote it
     check_same_problem(record, provenance(load_case(case)), folder)
     labelled = {"image": str(save("a.tesr", whole_files()["a.tesr"])), **changes}
-    assert len(idle_keys(load_case(CASE | {"grains": labelled}))) == 2
+    assert len(idle_keys(load_case(CASE | {"grains": labelled}))) == 3
     with pytest.raises(InputError, match="no field. Give it as grains.image"):
         start(CASE, initial__image=path)
     with pytest.raises(InputError, match=r"0\.5 wide, so start with epsilon = 0\.25 "):
         load_case({"grains": {"image": path}})
     with pytest.raises(InputError, match="Did you mean 'epsilon'"):
         load_case(case | {"model": {"epsilom": 1}})
+
+
+@pytest.mark.parametrize("frame", [None, "x-up"])
+def test_an_export_is_in_the_maps_frame_or_says_so(frame, save, folder, comm):
+    keys = {"grains.image": str(save("a.ang", ang(*strips([10, 50], [8, 8])))), "grains.euler_frame": frame}
+    run(load_case(CASE, {key: value for key, value in keys.items() if value}), folder / "run")
+    if comm.rank == 0:
+        with contextlib.nullcontext() if frame else pytest.warns(BigridWarning, match="grains.euler_frame"):
+            table = export_run(folder / "run", folder / "export").paths[2]
+        assert np.genfromtxt(table, delimiter=",", names=True)["phi1"] == pytest.approx(
+            [100, 140] if frame else [10, 50]
+        )
 
 
 def test_the_disk_estimate_allows_for_a_scans_orientations(save, comm):
