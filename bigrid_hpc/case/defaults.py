@@ -104,7 +104,7 @@ def element_size(epsilon: float, potential: Landscape, sides: list[float], grain
 def lattice_cell_size(
     epsilon: float, potential: Landscape, sides: list[float], duration: float, has_grains: bool, is_drawn: bool
 ) -> float:
-    """`duration` is the run's, times the largest mobility. Drawn grains come from an image or from formulas."""
+    """`duration` is ∫M dt, for the largest mobility M. Drawn grains come from an image or from formulas."""
     epsilon *= potential.scale
     spacings = (_WIDEST_GRAIN_SPACING if has_grains else _WIDEST_SPACING) * potential.narrowest_layer * _NARROWER
     if potential.interface.exists:

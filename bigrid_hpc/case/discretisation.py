@@ -8,6 +8,7 @@ import sympy
 
 from ..errors import InputError
 from ..formulas.boundary_laws import layer_share
+from ..formulas.pace import pacing
 from ..json_types import JsonDict
 from . import defaults
 from .consistency import against_lattice
@@ -46,8 +47,14 @@ def _default_keys(case: "Case") -> JsonDict:
     suits_lattice = case.time.scheme in ON_A_LATTICE and not (against_lattice(case) or potential.is_singular)
     if not (mesh.is_lattice or (mesh.is_grid and suits_lattice)):
         return _element_keys(case, potential, sides)
-    mobilities = defaults.samples(sympy.S(equation.mobility), low, sides, times)
-    duration = case.time.end * float(fastest * mobilities.max(initial=0) or 1)
+    mobility = sympy.S(equation.mobility)
+    paced = mobility.has(sympy.Symbol("t")) and pacing(
+        mobility, np.cumsum([low, sides], axis=0), model.epsilon, case.time.end
+    )
+    if paced:
+        duration = fastest * paced.time.between(0, case.time.end) or model.epsilon**2
+    else:
+        duration = case.time.end * float(fastest * defaults.samples(mobility, low, sides, times).max(initial=0) or 1)
     is_drawn = bool(case.grains.given("image", "shapes", "blocks"))
     size = defaults.lattice_cell_size(model.epsilon, potential, sides, duration, case.grains.is_given, is_drawn)
     if mesh.is_lattice:

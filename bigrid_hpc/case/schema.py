@@ -8,6 +8,7 @@ import sympy
 from pydantic import Field, field_validator, model_validator
 
 from ..errors import InputError
+from ..formulas.pace import factored
 from ..formulas.parser import VARIABLES, Scope
 from ..formulas.wells import U
 from ..json_types import JsonDict
@@ -99,7 +100,13 @@ class Case(Section):
     @property
     def takes_stages(self) -> bool:
         """Whether a run begins with explicit stages on a lattice, as far as the keys tell. For plans, not for runs."""
-        terms = [*self.equation, self.formula(self.model.exact or "0")]
+        density, mobility, source = self.equation
+        terms = [
+            density,
+            mobility if source != 0 else factored(sympy.S(mobility))[1],
+            source,
+            self.formula(self.model.exact or "0"),
+        ]
         names = [{symbol.name for symbol in sympy.S(term).free_symbols} for term in terms]
         varies_in_both = any("t" in used and used & set("xyz") for used in names)
         names_a_solver = self.coarse.is_given or self.solver.model_dump(exclude_defaults=True, exclude={"active_cells"})

@@ -82,5 +82,6 @@ def tables_in(formula: sympy.Expr) -> list[tuple[Table, sympy.Expr]]:
     return [(node.curve, node.args[0]) for node in calls if isinstance(node.curve, Table)]
 
 
+@functools.lru_cache(maxsize=64)
 def without_noise(formula: sympy.Expr) -> sympy.Expr:
     return formula.xreplace({table.of(time): table.quiet.of(time) for table, time in tables_in(formula)})

@@ -8,11 +8,25 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 import sympy
+from numpy.typing import ArrayLike
 
+from ..formulas.effective_time import EffectiveTime
+from ..formulas.functions import call
+from ..formulas.pace import LEAST_PACE, pacing
 from ..formulas.parser import Scope
 from ..formulas.wells import U
 from ..keys.section import validated
-from .fields import SPACE, TIME, Field, GivenParts, UflFunction, mobility_from_ufl, parsed, potential_from_ufl
+from .fields import (
+    SPACE,
+    TIME,
+    Field,
+    GivenParts,
+    UflFunction,
+    is_function_of_time,
+    mobility_from_ufl,
+    parsed,
+    potential_from_ufl,
+)
 from .potential import Potential
 from .sections import DOUBLE_WELL, ContactAngles, Model
 
@@ -44,6 +58,7 @@ NO_LABEL = -1
 class Pointwise:
     """All that the solvers know of the physics: u_t = M (Δu − force/ε² + λ multiplied) + source.
 
+    Its t-derivative is by the effective time, so M and the source are divided by the pace.
     Each is a formula in u, x, y, z, t, `SQUARES` and `PAIRS`. The force's derivative with respect to the fields at
     a point is diag(curvature) + coupling u uᵀ; for unequal grains, nearly that with `PAIRS.coupling` added.
     """
@@ -71,6 +86,8 @@ class AllenCahn:
     frozen_fields: Sequence[int] = ()
     #: Scales the tail that resting cells cut off.
     resting_slack = 1.0
+    #: In which steps are measured, and `mobility` and `reaction_time` hold. `paced` sets it.
+    effective_time = EffectiveTime()
 
     def __init__(
         self,
@@ -99,7 +116,9 @@ class AllenCahn:
         # Formulas cannot name a mobility that is an expression in UFL.
         self.scope = Scope({"epsilon": self.epsilon} | ({} if is_ufl and is_parsed else {"mobility": checked.mobility}))
         self.mobility_field = mobility if isinstance(mobility, sympy.Expr) else self.scope.parse("mobility", "xyzt")
-        #: Where the mobility varies, `for_field` makes this its largest value at the start.
+        #: Over the pace of the effective time.
+        self.relative_mobility = self.mobility_field
+        #: The nominal one. Where `relative_mobility` varies, `for_field` makes this its largest value.
         self.mobility = 1.0 if self.mobility_field.free_symbols else float(self.mobility_field)
         if isinstance(potential, str):
             potential = self.scope.parse(potential, "uxyzt")
@@ -135,6 +154,26 @@ class AllenCahn:
         changed.mobility = nominal
         return changed
 
+    def paced(self, corners: ArrayLike, horizon: float) -> Self:
+        """A copy whose effective time follows a mobility that varies in time, in the box between these corners.
+
+        Data in UFL that may change the field while the mobility rests cannot be counted in the pace, so it stays 1.
+        """
+        has_opaque_source = not isinstance(self.source, sympy.Expr | None)
+        if (
+            not self.mobility_field.has(TIME)
+            or has_opaque_source
+            or any(map(is_function_of_time, self.boundary.values()))
+        ):
+            return self
+        rates = [self.source, *(value.diff(TIME) for value in self.boundary.values() if isinstance(value, sympy.Expr))]
+        others = [rate / self.potential.amplitude for rate in rates if rate is not None and not rate.is_zero]
+        if not (found := pacing(self.mobility_field, corners, self.epsilon, horizon, others)):
+            return self
+        changed = self.with_mobility(1.0)
+        changed.effective_time, changed.relative_mobility = found
+        return changed
+
     def for_field(
         self, span: tuple[float, float], centre: np.ndarray, mobility: float, wells: Sequence[float] | None = None
     ) -> Self:
@@ -157,8 +196,10 @@ class AllenCahn:
         else:
             multiplied = sympy.S.One if self.conserve else sympy.S.Zero
         source = self.source if isinstance(self.source, sympy.Expr) else sympy.S.Zero
+        if self.effective_time.varies:
+            source /= call("max", self.effective_time.pace, LEAST_PACE)
         return Pointwise(
-            potential.density, potential.force, potential.curvature, self.mobility_field, source, multiplied
+            potential.density, potential.force, potential.curvature, self.relative_mobility, source, multiplied
         )
 
     @property
@@ -217,7 +258,7 @@ class AllenCahn:
 
     @property
     def reaction_time(self) -> float:
-        """2ε²/(mobility L), the time scale of the reaction: ε² for the defaults."""
+        """2ε²/(mobility L), the reaction's scale of effective time: ε² for the defaults."""
         return 2 * self.epsilon**2 / (self.mobility * (self.potential.lipschitz or 2))
 
     @property

@@ -108,11 +108,11 @@ class GrainGrowth(AllenCahn):
         force = U * (3 * SQUARES - 2 * U**2 - 1)
         curvature = 3 * SQUARES - 6 * U**2 - 1
         if not self.is_unequal:
-            return Pointwise(density, force, curvature, self.mobility_field, coupling=6.0)
+            return Pointwise(density, force, curvature, self.relative_mobility, coupling=6.0)
         density = density + U**2 * PAIRS.density
         force = force + U * PAIRS.force
         curvature += PAIRS.force - U**2 * PAIRS.coupling
-        return Pointwise(density, force, curvature, self.mobility_field, coupling=6.0, drag=PAIRS.drag)
+        return Pointwise(density, force, curvature, self.relative_mobility, coupling=6.0, drag=PAIRS.drag)
 
     @property
     def label_count(self) -> int:

@@ -141,7 +141,7 @@ class Checkpoint:
         if constants := header.get("constants"):
             return model.for_field(
                 constants["wells"], grid.bounds.mean(axis=0), constants["mobility"], constants["wells"]
-            )
+            ).paced(grid.bounds, problem.stepping.horizon)
         record = header["state"]["record"]
         return located(model, grid, (record["min"], record["max"]), problem.stepping.horizon)
 

@@ -22,6 +22,9 @@ def named_files(case: JsonMapping) -> dict[str, Path]:
     names = {key: values.get(key) for key in (*_MESHES, *_IMAGES, *_TABLES)}
     if isinstance(energies := values.get("grains.stored_energy"), str) and (table := table_column(energies)):
         names["grains.stored_energy"] = table[0]
+    names |= {
+        f"tables.{name}": table[0] for name, text in case.get("tables", {}).items() if (table := table_column(text))
+    }
     return {key: Path(name) for key, name in names.items() if isinstance(name, str) and name != "random"}
 
 

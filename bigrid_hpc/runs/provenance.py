@@ -2,14 +2,16 @@
 
 import contextlib
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from ..case.schema import Case
+from ..case.time_tables import read_tables
 from ..case.values import table_column
 from ..errors import InputError, warn
 from ..formulas.boundary_laws import NAMED_ENERGIES, NAMED_MOBILITIES, parsed_law
 from ..formulas.parser import VARIABLES, Scope
+from ..formulas.tables import Table
 from ..json_types import JsonDict, JsonMapping
 from ..output.own_files import digest
 from .inputs import files_read
@@ -108,15 +110,29 @@ def _on_stored_grid(case: Case, old: JsonMapping) -> Case:
 def check_same_problem(old: JsonMapping, new: JsonMapping, folder: Path) -> None:
     if "case" not in old:
         raise InputError(f"the checkpoints in {folder} were not written for a case. Use initial.checkpoint instead.")
-    if change := next(itertools.chain(_changed_keys(old, new), _changed_files(old, new)), None):
+    if change := next(
+        itertools.chain(_changed_tables(old, new), _changed_keys(old, new), _changed_files(old, new)), None
+    ):
         raise InputError(
             f"cannot resume {folder}: {change}. Restore it, or start a new run in another folder, "
             "where initial.checkpoint can take over this field."
         )
 
 
+def _changed_tables(old: JsonMapping, new: JsonMapping) -> Iterator[str]:
+    for name, was in old["case"].get("tables", {}).items():
+        key = f"tables.{name}"
+        now = new["case"]["tables"].get(name)
+        if not now or len({found[1] for text in (was, now) if (found := table_column(text))}) > 1:  # another column
+            yield f"{key} was {_shown(was)} and is now {_shown(now)}"
+        elif old["files"][key] != new["files"][key]:
+            yield f"the content of {key} has changed"
+
+
 def _changed_keys(old: JsonMapping, new: JsonMapping) -> Iterator[str]:
-    before, after = _physics(old), _physics(new)
+    """Once the tables are known to be the same. The old run's files may have moved, so the new ones serve both."""
+    tables = read_tables(new["case"]["tables"])
+    before, after = _physics(old, tables), _physics(new, tables)
     for key in {**before, **after}:
         (was, old_meaning), (now, new_meaning) = (side.get(key, (None, None)) for side in (before, after))
         if old_meaning == new_meaning:
@@ -139,11 +155,11 @@ def _changed_files(old: JsonMapping, new: JsonMapping) -> Iterator[str]:
                 yield f"the content of {key} has changed, in {(now or was)['name']}, which it includes"
 
 
-def _physics(record: JsonMapping) -> dict[str, tuple[object, object]]:
+def _physics(record: JsonMapping, tables: Mapping[str, Table]) -> dict[str, tuple[object, object]]:
     """By key, the value as written and its meaning."""
     case = record["case"]
     constants = {name: case["model"][name] for name in ("epsilon", "mobility")}
-    scope = Scope({**case["parameters"], **constants})
+    scope = Scope({**case["parameters"], **constants}, tables=tables)
     models = Case.model_names()
     flat = {
         f"{section}.{key}": value

@@ -74,6 +74,6 @@ class Auto(Bigrid):
         if self._pause or self.model.potential.is_singular:
             return False
         if self._is_due is None:  # the first step
-            length = (step.end - step.time) / self.model.reaction_time
+            length = step.length / self.model.reaction_time
             return length > tuning.NEARLY_LINEAR_STEP and self.fine.band.is_whole
         return self._is_due

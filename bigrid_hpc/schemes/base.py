@@ -10,6 +10,7 @@ import numpy as np
 
 from .. import tuning
 from ..errors import SolverError
+from ..formulas.effective_time import EffectiveTime
 from ..json_types import JsonDict
 from ..operators.band import Band
 from ..operators.element_band import ElementBand
@@ -33,6 +34,7 @@ class Step:
 
     time: float
     end: float  # just before time + dt, so that a switch there has not happened yet
+    effective_time: EffectiveTime  # in which the lengths are
     inertia_dt: float
     usual_dt: float  # longer than inertia_dt when the step is cut short to land on a time
     u: np.ndarray
@@ -43,6 +45,10 @@ class Step:
     last_miss: np.ndarray | None = None  # of the guess in the step before, between midpoint steps of one length
     shortfall: float = 0.0  # what a conserved ∫u lacks
     tolerance: float | None = None  # of an adaptive step
+
+    @property
+    def length(self) -> float:
+        return self.effective_time.between(self.time, self.end)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,7 +133,7 @@ def pose(
     tau_lag: np.ndarray | None = None,
 ) -> None:
     """Pose an equation, and give the first guess `increment` its fixed values."""
-    time = step.time + terms.theta * (step.end - step.time)
+    time = float(step.effective_time.within(step.time, step.end, terms.theta))
     boundary = equation.boundary
     equation.pose(u, equation.with_source(diffusion, time), time, step.inertia_dt, terms, step.lag, tau_lag)
     increment[equation.fixed] = 0

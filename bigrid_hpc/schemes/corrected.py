@@ -126,7 +126,7 @@ class Extrapolated(Scheme):
         return None
 
     def _nonlinearity(self, step: Step) -> float:
-        length = (step.end - step.time) / self.model.reaction_time
+        length = step.length / self.model.reaction_time
         if step.tolerance is None:
             return min(1.0, length)
         # What a Newton step leaves shifts the interfaces in proportion to Δt, and must stay within the tolerance.

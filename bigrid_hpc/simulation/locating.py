@@ -1,6 +1,5 @@
-"""Gives a model the constants that depend on its field and its domain: the wells, and a typical mobility."""
+"""Gives a model the constants that depend on its field and its domain: the wells, and the scales of its mobility."""
 
-import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,6 +8,7 @@ from mpi4py import MPI
 
 from ..errors import InputError
 from ..formulas.intervals import bounds
+from ..formulas.pace import parts_of_a_run
 from ..grids.grid import Grid
 from ..model.allen_cahn import AllenCahn
 from ..model.fields import TIME, coordinates, values_at
@@ -17,8 +17,6 @@ from ..runtime.parallel import together
 if TYPE_CHECKING:
     from .given import GivenValues
 
-_TIMES_SAMPLED = 17
-
 
 def located(
     model: AllenCahn, grid: Grid, span: tuple[float, float], horizon: float, given: "GivenValues | None" = None
@@ -26,7 +24,8 @@ def located(
     """Collective. `span` is the range of the initial field."""
     constants = [float(value) for value in model.boundary.values() if isinstance(value, sympy.Expr) and value.is_number]
     span = min([span[0], *constants]), max([span[1], *constants])
-    model = model.for_field(span, grid.bounds.mean(axis=0), largest_mobility(model, grid, horizon, given))
+    model = model.for_field(span, grid.bounds.mean(axis=0), model.mobility).paced(grid.bounds, horizon)
+    model = model.with_mobility(largest_mobility(model, grid, horizon, given))
     model.potential.check_usable(span)
     if (model.conserve == "interface" or model.contact_angle) and not model.potential.profile_width:
         key = "model.conserve" if model.conserve == "interface" else "[contact_angle]"
@@ -35,7 +34,7 @@ def located(
 
 
 def largest_mobility(model: AllenCahn, grid: Grid, horizon: float, given: "GivenValues | None") -> float:
-    """Collective."""
+    """Collective. Over the pace of the model's effective time."""
     formula = model.mobility_field
     if not formula.free_symbols:
         return model.mobility
@@ -47,10 +46,11 @@ def largest_mobility(model: AllenCahn, grid: Grid, horizon: float, given: "Given
                 f"model.mobility is {first[~is_fine][0]:.3g} near {centres[~is_fine][0].tolist()}. Keep it at 0 or "
                 "more."
             )
-    later = [first]
-    if formula.has(TIME) and math.isfinite(horizon):
-        later += [values_at(formula, centres, time) for time in np.linspace(0, horizon, _TIMES_SAMPLED)]
-    elif formula.has(TIME):
-        later.append(bounds(formula, **coordinates(centres), t=(0, np.inf))[1])
-    largest = max(float(values[np.isfinite(values)].max(initial=0)) for values in later)
+    if model.effective_time.varies:
+        return 1.0
+    largest = float(first.max(initial=0))
+    if formula.has(TIME):
+        for part in zip(*parts_of_a_run(horizon), strict=True):
+            later = bounds(formula, **coordinates(centres), t=part)[1]
+            largest = float(later[np.isfinite(later)].max(initial=largest))
     return float(f"{grid.comm.allreduce(largest, op=MPI.MAX):.6g}") or 1.0

@@ -25,6 +25,7 @@ class LoopState:
 
     record: Record  # of the last step
     fixed_step: float | None  # time.step, to tell whether the resumed case has changed it
+    is_paced: bool  # whether the lengths and rates below are in an effective time that differs from t
     next_dt: float
     order: int
     past_steps: list[float]  # the lengths of the kept increments, newest first
@@ -47,6 +48,7 @@ class LoopState:
         return cls(
             record=record,
             fixed_step=stored["fixed_step"],
+            is_paced=stored.get("is_paced", False),
             next_dt=stored["next_dt"],
             order=stored.get("order", 2),
             past_steps=list(stored["past_steps"]),

@@ -54,7 +54,9 @@ def active_share(case: Case, grids: GridPair, model: AllenCahn, comm: MPI.Comm) 
     spacing = grids.fine.spacing
     epsilon = case.model.epsilon
     volume = grids.fine.cell_count * spacing**dimension / (math.factorial(dimension) if grids.fine.simplex else 1)
-    threshold = resting_threshold(model, case.time.tolerance, case.solver.tolerance, case.time.end)
+    sides = case.mesh.size or [volume ** (1 / dimension)] * dimension
+    paced = model.paced(np.cumsum([case.mesh.origin or [0.0] * dimension, sides], axis=0), case.time.end)
+    threshold = resting_threshold(paced, case.time.tolerance, case.solver.tolerance, case.time.end)
     # The band around an interface ends on each side where the tail 2 exp(−√2 x/ε) falls to half the threshold.
     width = math.sqrt(2) * math.log(4 / threshold) * epsilon
     if case.grains.is_given:

@@ -78,7 +78,7 @@ def resting_threshold(model: AllenCahn, tolerance: float, solver_tolerance: floa
     """The tail that resting cells cut off, in amplitudes."""
     by_step = min(tuning.TAIL_PER_TOLERANCE * tolerance, tuning.LARGEST_TAIL, solver_tolerance or 1)
     by_step *= model.resting_slack
-    duration = horizon * model.mobility / model.epsilon**2
-    if not math.isfinite(duration):
+    duration = model.effective_time.between(0, horizon) * model.mobility / model.epsilon**2
+    if not 0 < duration < math.inf:
         return by_step
     return min(by_step, threshold_for(tuning.HELD_BACK_BY_TAILS * tolerance / duration))

@@ -23,7 +23,7 @@ from ..solvers.settings import GridUse, PreconditionerUse, Work
 from ..solvers.stand_in import StandIn
 from ..solvers.step_equation import StepFailure
 from ..starts.initial import Start
-from ..stepping.checks import EnergyLaw, StallWatch, stays_below
+from ..stepping.checks import EnergyLaw, StallWatch, effective_rate, stays_below
 from ..stepping.clock import Clock
 from ..stepping.element_passes import ElementPasses
 from ..stepping.explicit import ExplicitMethod
@@ -117,6 +117,7 @@ class Stepper:
         return LoopState(
             record=self.record,
             fixed_step=self.stepping.step,
+            is_paced=self.model.effective_time.varies,
             next_dt=self._clock.control.dt,
             order=self._clock.control.order,
             past_steps=self.state.past.lengths,
@@ -171,32 +172,42 @@ class Stepper:
             self._choose_method()
             while True:
                 time_next = self._clock.next_time(self.time, until)
+                if self._clock.is_idle(self.time, time_next):
+                    outcome = None
+                    break
                 if outcome := self._try(time_next):
                     break
                 rejected += 1
                 if self._is_past_suspect and rejected == 2:  # one rejection is usual in a smooth run too
                     self._clock.restart(self.time)
-            self._is_past_suspect = False
-            attempt, interval, activity = outcome
-            self.state.take(self._method.accept(attempt, interval), activity)
-            final = self._follow_and_plant(attempt.diagnostics, time_next)
+            if outcome:
+                self._is_past_suspect = False
+                attempt, interval, activity = outcome
+                self.state.take(self._method.accept(attempt, interval), activity)
+                stepped = attempt.diagnostics
+                self._growth_rate = -stepped.decay_rate
+            else:
+                self._clock.forcing.check_mobility(time_next - self._clock.forcing.margin(time_next))
+                stepped = self.tracker.measure(time_next)
+            final = self._follow_and_plant(stepped, time_next)
         self._energy = final.energy
-        self._growth_rate = -attempt.diagnostics.decay_rate
+        dt = time_next - self.time
         self.record = Record(
             step=self.record.step + 1,
             time=time_next,
-            dt=interval.dt,
+            dt=dt,
             energy=final.energy,
             mean=final.mean,
             min=final.min,
             max=final.max,
             rejected=rejected,
-            rate=attempt.diagnostics.change / interval.dt,
+            rate=stepped.change / dt,
             active=self.state.active.share,
             **{name: self._work[name] - before[name] for name in ("coarse_iterations", "fine_iterations", "stages")},
         )
-        self._stalls.note(self.record)
-        self._resolution.note_motion(attempt.diagnostics, self.record)
+        if outcome:
+            self._stalls.note(self.record, interval.dt)
+            self._resolution.note_motion(stepped, self.record, interval.dt)
         if self.record.step % _STEPS_BETWEEN_CHECKS == 0 or self.record.step < _STEPS_BETWEEN_CHECKS:
             self._resolution.check_cells(self.time)
             self._resolution.check_source(self.tracker.forced, self.time)
@@ -293,6 +304,8 @@ class Stepper:
         saved.load_scheme_fields(self.scheme)
         state.past.lengths = known.past_steps[: formula.kept_increments]
         state.past.increments = saved.increments[: formula.kept_increments]
+        if known.is_paced != self.model.effective_time.varies:  # its lengths of steps are in another time
+            self._clock.restart(record.time)
         state.active.last_cold_share = known.settled_cold_share
         for name, sigma in known.preconditioners.items():
             if sigma and name in self.scheme.solvers:
@@ -315,7 +328,7 @@ class Stepper:
         if not self._choice.is_explicit:
             # With no past steps to extrapolate from, a step's error estimate is its whole change.
             allowed = self.stepping.tolerance * self.model.potential.amplitude / 2
-            rate = self.record.rate if self.record.step else 0.0
+            rate = effective_rate(self.record, self.model) if self.record.step else 0.0
             control.dt = min(control.dt, allowed / rate if rate else math.inf)
             control.order = 1
 
@@ -331,7 +344,7 @@ class Stepper:
             self._energy_law.check(attempt.diagnostics, self._energy, self.time)
         except StepFailure as failure:
             self._stalls.cause = str(failure)
-            control.shorten(self.time, interval.dt, str(failure))
+            control.shorten(self.time, time_next, str(failure))
             if self.stepping.step:
                 warn("some steps failed at time.step and were split; the history's dt column shows where.")
             return None
@@ -339,9 +352,9 @@ class Stepper:
         diagnostics = attempt.diagnostics
         is_above_rounding = diagnostics.change > _ROUNDING * max(abs(diagnostics.min), abs(diagnostics.max))
         growth_rate = -diagnostics.decay_rate if is_above_rounding else 0.0
-        if not control.judge(self.time, interval.dt, errors, attempt.order, growth_rate):
+        if not control.judge(self.time, time_next, errors, attempt.order, growth_rate):
             return None
-        return attempt, dataclasses.replace(interval, usual_dt=control.dt), activity
+        return attempt, dataclasses.replace(interval, usual_dt=control.usual_length(self.time, time_next)), activity
 
     def _solve(self, interval: Interval, time_next: float) -> tuple[Attempt, Activity]:
         """Solve the step. If an interface leaves the band in it, widen the band and solve it again."""

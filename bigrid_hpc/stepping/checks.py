@@ -60,6 +60,7 @@ class StallWatch:
         # About the length of a first adaptive step, at the default tolerance or a tighter one.
         tiny = min(stepping.tolerance, tuning.TOLERANCE) * natural
         self._tiny = stepping.step / 100 if stepping.step else tiny
+        self._is_fixed = bool(stepping.step)
         self._steps = 0
         self._rejected = 0
         self._elapsed = 0.0
@@ -67,17 +68,18 @@ class StallWatch:
         self.cause = "the error estimate stays above time.tolerance"
         self._verdict: str | None = None
 
-    def note(self, record: Record) -> None:
+    def note(self, record: Record, length: float) -> None:
+        """`length` is the step's, in effective time."""
         self._steps += 1
         self._rejected += record.rejected
-        self._elapsed += record.dt
+        self._elapsed += record.dt if self._is_fixed else length
         if self._steps < _STALL_WINDOW:
             return
         mean = self._elapsed / self._steps
         is_stuck = mean < self._tiny and self._rejected > self._steps / 10
         if is_stuck and mean < 2 * self._last_mean < math.inf:
             self._verdict = (
-                f"the steps have collapsed to {mean:.2g} at t = {record.time:.6g}, and do not recover: "
+                f"the steps have collapsed to {record.dt:.2g} at t = {record.time:.6g}, and do not recover: "
                 f"{self.cause}. {STALL_CURE}"
             )
         self._steps = 0
@@ -90,12 +92,23 @@ class StallWatch:
             raise SolverError(self._verdict)
 
 
+def effective_rate(record: Record, model: AllenCahn) -> float:
+    """max |u_t| by the effective time. After a step in which the mobility rested, it is the most that it could be."""
+    if not model.effective_time.varies:
+        return record.rate
+    length = model.effective_time.between(record.time - record.dt, record.time)
+    is_known = length and 0 < record.rate < math.inf
+    return record.rate * record.dt / length if is_known else 2 * model.potential.amplitude / model.reaction_time
+
+
 def stays_below(rate: float, record: Record, growth_rate: float, end: float, model: AllenCahn) -> bool:
-    """Whether a field that hardly moves is stable, or at least leaves too slowly to pass `rate` before `end`."""
-    if record.rate and growth_rate * (end - record.time) > math.log(rate / record.rate):
+    """Whether a field that hardly moves stays below `rate` until `end`, though the mobility rise or a mode grow."""
+    effective = model.effective_time
+    present = effective_rate(record, model) * effective.fastest(record.time, end)
+    if present >= rate or (present and growth_rate * effective.between(record.time, end) > math.log(rate / present)):
         return False
     # On top of the barrier, decaying modes can hide the growing one. Only walls can hold a field there.
     is_on_top = record.max - record.min < model.potential.amplitude and model.potential.is_unstable(record.mean)
     if not is_on_top:
         return True
-    return bool(model.boundary) and growth_rate < 0 and record.time > 10 * model.reaction_time
+    return bool(model.boundary) and growth_rate < 0 and effective.between(0, record.time) > 10 * model.reaction_time

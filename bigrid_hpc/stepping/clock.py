@@ -19,6 +19,10 @@ from .tracking import BandTracker
 _STEPS_AHEAD = 2.5
 #: A step shorter than this many of the forcing's margins is too near rounding to be halved for a pulse.
 _SHORTEST_CHECKED = 1e4
+#: In reaction times. A step of a smaller effective length is not solved, since it would change nothing.
+_IDLE = 1e-9
+#: A fixed step drops the past if it is this many times as long as the last, which then says little about it.
+_SUDDEN = 4.0
 
 
 class Clock:
@@ -29,11 +33,13 @@ class Clock:
     ) -> None:
         self._tracker = tracker
         self._stepping = stepping
+        self._effective = scheme.model.effective_time
+        self._reaction_time = scheme.model.reaction_time
         self._next_seed = next_seed
         self._follows_jumps = not (scheme.is_published and stepping.step)
         self._has_warned = False
         self.control = _controller(scheme, stepping)
-        self.forcing = Forcing(tracker.state, stepping.tolerance, bool(stepping.step or stepping.max_step))
+        self.forcing = Forcing(tracker.state, stepping)
 
     def restart(self, time: float) -> None:
         """Forget the past steps and start step control afresh, since no extrapolation holds across a jump."""
@@ -61,15 +67,16 @@ class Clock:
         control = self.control
         forcing = self.forcing
         start = time + forcing.margin(time)
-        lookahead = min(until, time + _STEPS_AHEAD * control.dt)
+        if self._effective.varies and math.isinf(until):  # the mobility may never rise again
+            until = time + max(time, self._stepping.step or self._stepping.max_step or 1.0)
+        lookahead = control.ahead(time, _STEPS_AHEAD, until)
         stop = min(
             until, forcing.next_switch(start, lookahead - forcing.margin(lookahead)), self._next_seed(time, lookahead)
         )
         while True:
             time_next = control.next_time(time, stop, self._tracker.method.longest_step)
             self._tracker.wake_for_data(time, time_next)
-            is_long = time_next - time > _SHORTEST_CHECKED * forcing.margin(time)
-            if self._has_warned or not is_long or not forcing.is_missed(start, time_next - forcing.margin(time_next)):
+            if self._has_warned or not self._is_missed(time, time_next):
                 return time_next
             if self._stepping.step:
                 warn(
@@ -78,21 +85,56 @@ class Clock:
                 )
                 self._has_warned = True  # fixed steps are watched only for this warning
                 return time_next
-            control.dt = (time_next - time) / 2
+            control.dt = self._effective.between(time, time_next) / 2
+
+    def is_idle(self, time: float, time_next: float) -> bool:
+        """Whether the mobility rests throughout a step. One that step control has made that short does not count."""
+        if not self._effective.varies:
+            return False
+        length = self._effective.between(time, time_next)
+        return length < _IDLE * self._reaction_time and bool(self._stepping.step or length < self.control.dt / 4)
 
     def interval(self, time: float, time_next: float, shortfall: float) -> Interval:
         start = time + self.forcing.margin(time)
         end = time_next - self.forcing.margin(time_next)
         if end <= start:
             start, end = time, time_next
-        return Interval(time, time_next - time, start, end, self.control.dt, self.control.order, shortfall)
+        length = self._effective.between(time, time_next)
+        past = self._tracker.state.past
+        if self._stepping.step and self._effective.varies and past.lengths and length > _SUDDEN * past.lengths[0]:
+            past.forget()
+        usual = self.control.usual_length(time, time_next)
+        return Interval(time, length, start, end, usual, self.control.order, shortfall)
+
+    def _is_missed(self, time: float, time_next: float) -> bool:
+        """Whether the data do more within a step than it can follow."""
+        forcing = self.forcing
+        effective = self._effective
+        start, end = time + forcing.margin(time), time_next - forcing.margin(time_next)
+        if time_next - time <= _SHORTEST_CHECKED * forcing.margin(time):
+            return False
+        if effective.varies:
+            # The pace counts all that moves u, so little can happen in a small effective length, whatever the data do.
+            length = effective.between(time, time_next) / self._reaction_time
+            if length < tuning.MISSED_FORCING_SHARE * self._stepping.tolerance:
+                return False
+            if self._stepping.step and length > tuning.LONG_STEP:  # was time.step chosen for a lower mobility?
+                middle = (time + time_next) / 2
+                halves = effective.between(time, middle), effective.between(middle, time_next)
+                peak = effective.fastest(time, time_next) * (time_next - time) / 2
+                if peak > 2 * min(halves):
+                    return True
+        return forcing.is_missed(start, end)
 
 
 def _controller(scheme: Scheme, stepping: StepSettings) -> FixedSteps | AdaptiveSteps:
+    effective = scheme.model.effective_time
     stable = scheme.stable_dt()
     if not stepping.step:
-        longest = min(stepping.max_step or math.inf, tuning.STABLE_SHARE * stable)
-        return AdaptiveSteps(stepping.tolerance, scheme.model.reaction_time, longest)
-    if stepping.step > stable:
-        warn(f"time.step = {stepping.step:g} is above {stable:.3g}, the stability limit of `{stepping.scheme}`.")
-    return FixedSteps(stepping.step, may_split=not scheme.is_published)
+        max_step = stepping.max_step or math.inf
+        longest = min(math.inf if effective.varies else max_step, tuning.STABLE_SHARE * stable)
+        return AdaptiveSteps(stepping.tolerance, scheme.model.reaction_time, longest, max_step, effective)
+    if stepping.step * (fastest := effective.fastest(0, stepping.horizon)) > stable:
+        limit = stable / fastest
+        warn(f"time.step = {stepping.step:g} is above {limit:.3g}, the stability limit of `{stepping.scheme}`.")
+    return FixedSteps(stepping.step, not scheme.is_published, effective)

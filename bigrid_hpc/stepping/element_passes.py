@@ -61,9 +61,9 @@ class ElementPasses(Passes):
         """The mobility over the nominal one, for the field whose rate was taken last."""
         model = self._state.model
         of_grains = 1 / self._candidate.equation.pointwise.pair_drags
-        if not model.mobility_field.free_symbols:
+        if not model.relative_mobility.free_symbols:
             return of_grains
-        return of_grains * values_at(model.mobility_field, self._state.loop.points, time) / model.mobility
+        return of_grains * values_at(model.relative_mobility, self._state.loop.points, time) / model.mobility
 
     def _rate(self, y: np.ndarray, time: float) -> np.ndarray:
         equation = self._candidate.equation

@@ -94,7 +94,7 @@ class ExplicitMethod(Method):
         if count > 2 * tuning.MOST_STAGES and not self._stepping.step:  # cells woke after the step was chosen
             raise StepFailure("a step would need too many explicit stages")
         stages = chebyshev.stages(count)
-        times = interval.start + (interval.end - interval.start) * np.minimum(stages.times, 1)
+        times = self._state.model.effective_time.within(interval.start, interval.end, np.minimum(stages.times, 1))
         v, rates = self._passes.step(stages.weights * [1, 1, length, length], times, length)
         self._work["stages"] += count
         diagnostics = self._diagnose(rates, interval.end)

@@ -52,6 +52,7 @@ class ImplicitMethod(Method):
             step = Step(
                 time=interval.time,
                 end=interval.end,
+                effective_time=state.model.effective_time,
                 inertia_dt=plan.inertia_dt,
                 usual_dt=plan.inertia_dt * max(1, interval.usual_dt / dt),
                 u=state.u,

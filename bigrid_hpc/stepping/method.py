@@ -16,7 +16,7 @@ class Interval:
     """Data are taken between `start` and `end`, which lie just inside the step, and so on one side of any switch."""
 
     time: float
-    dt: float
+    dt: float  # in effective time, as all lengths of steps are from here on down
     start: float
     end: float
     usual_dt: float  # longer than dt when the step is cut short to land on a time

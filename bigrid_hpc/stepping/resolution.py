@@ -106,18 +106,18 @@ class ResolutionWatch:
                 "times epsilon, or lower mesh.spacing."
             )
 
-    def note_motion(self, diagnostics: StepDiagnostics, record: Record) -> None:
-        """After each step. Interfaces that hardly move may be flat, or pinned: the field cannot tell which."""
+    def note_motion(self, diagnostics: StepDiagnostics, record: Record, length: float) -> None:
+        """After a step of this effective length. Interfaces that hardly move may be flat, or pinned."""
         model = self._model
         if self._has_warned or not self._cell_size or diagnostics.max - diagnostics.min < model.potential.amplitude:
             return
-        curvature = diagnostics.travel / record.dt / model.mobility * model.epsilon
+        curvature = diagnostics.travel / length / model.mobility * model.epsilon
         end = self._horizon if math.isfinite(self._horizon) else record.time
         slow_since = record.time - record.dt if self._slow_since is None else self._slow_since
         # How far a unit curvature could move an interface in the time left, in units of ε. Without a driving force, it
         # moves only until it is straight.
         span = float((self._grid.bounds[1] - self._grid.bounds[0]).max()) / model.epsilon
-        reach = (end - slow_since) * model.mobility / model.epsilon**2
+        reach = model.effective_time.between(slow_since, end) * model.mobility / model.epsilon**2
         if not model.is_driven:
             reach = min(reach, 2 * (span / math.pi) ** 2)
         if curvature > _GENTLE or (math.isfinite(self._horizon) and _GENTLE * reach < _MISPLACED):
