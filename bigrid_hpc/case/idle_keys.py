@@ -22,7 +22,7 @@ def idle_keys(case: Case) -> list[str]:
     has_angles = case.grains.orientations not in (None, "random")
     is_scan = bool(case.grains.image) and is_raw_scan(Path(case.grains.image or ""))
     of_image: Circumstances = {
-        "array": without_image,
+        "array": not case.grains.blocks and without_image,
         "zero_is_grain": without_image or (is_scan and "with a raw scan, which has no labels"),
         **dict.fromkeys(("disorientation_threshold", "least_points"), not is_scan and "without a raw scan"),
         "euler_frame": (not is_scan or case.grains.orientations is not None) and "without a raw scan's orientations",

@@ -82,7 +82,8 @@ def included_files(path: Path) -> list[Path]:
 
 
 def is_raw_scan(path: Path) -> bool:
-    return _format(path, None).is_raw_scan
+    found = _format(path, None)
+    return found.is_raw_scan or (found.read is neper.read and neper.is_raw_scan(path))
 
 
 def may_have_orientations(path: Path) -> bool:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .claims import check_written
 from .dream3d import with_orientations
 from .image import Image, Placement, chosen_array, without_flat_z
 from .rectilinear import Voxels, even_edges
@@ -37,7 +38,9 @@ def place(path: Path, array: str | None) -> Placement:
 def _dataset(file: "h5py.File", array: str | None) -> "h5py.Dataset":
     names: list[str] = []
     file.visit(names.append)
-    return file[chosen_array([name for name in names if _is_on_a_grid(file[name])], array)]
+    dataset = file[chosen_array([name for name in names if _is_on_a_grid(file[name])], array)]
+    check_written(dataset)
+    return dataset
 
 
 def _is_on_a_grid(item: "h5py.HLObject") -> bool:

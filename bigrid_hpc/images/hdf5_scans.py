@@ -8,6 +8,7 @@ import numpy as np
 
 from ..errors import InputError, suggestion
 from . import edax, oxford
+from .claims import check_written
 from .image import Image, Placement
 from .point_tables import sampled
 from .scan_grids import Grid, grid_of, in_order, stated_grid
@@ -72,6 +73,7 @@ def _located(scan: "h5py.Group") -> tuple[Grid, Grid | None, np.ndarray]:
     # The header does not say how long a hexagonal grid's even rows are.
     is_hexagonal = (_word(scan, "EBSD/Header/Grid Type") or "").lower().startswith("hex")
     stated = None if is_hexagonal else stated_grid(numbers[:2], numbers[2:])
+    check_written(scan[_OXFORD_ANGLES if is_oxford else _EDAX_ANGLES[0]])
     count = scan[_OXFORD_ANGLES].size // 3 if is_oxford else scan[_EDAX_ANGLES[0]].size
     axes = ("X", "Y") if is_oxford else ("X Position", "Y Position")
     coordinates = np.column_stack([_column(scan, f"EBSD/Data/{axis}", count) for axis in axes])

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 from ..errors import InputError
+from .crystallography import laue_group
 
 #: By descriptor, how many numbers make one orientation.
 _WIDTHS = {
@@ -17,6 +18,12 @@ _WIDTHS = {
     "quaternion": 4,
 }
 _SHORT_NAMES = dict(zip(("R", "e", "ek", "er", "g", "rtheta", "q"), _WIDTHS, strict=True))
+#: In degrees about c. Neper before 4.10 laid a hexagonal crystal's x this far from a, and we lay it along a.
+_HEXAGONAL_TURN = 30.0
+_TURNED = (
+    "it is in a format of Neper before 4.10, whose hexagonal x lay 30° from the a axis, so 30° are added to φ2. "
+    "Disorientations are the same either way. If its x lies along a, give the angles as grains.orientations."
+)
 
 
 class Descriptor:
@@ -32,8 +39,17 @@ class Descriptor:
             raise InputError(f"gives orientations as '{word[:40]}'. Write it with Neper's -oridescriptor rodrigues.")
         self.width = _WIDTHS[self._name]
         self._is_inverse = convention == ("passive" if is_before_4_10 else "active")
+        self._is_before_4_10 = is_before_4_10
 
-    def euler_angles(self, rows: np.ndarray) -> np.ndarray:
+    def crystals(self, rows: np.ndarray, symmetry: str) -> tuple[np.ndarray, str | None, list[str]]:
+        """Bunge's angles in our crystal frame, the Laue group of Neper's word for the `symmetry`, and any notes."""
+        angles = self._euler_angles(rows) if len(rows) else np.empty((0, 3))
+        group = laue_group(symmetry)
+        if self._is_before_4_10 and group == "6/mmm":
+            return angles + [0, 0, _HEXAGONAL_TURN], group, [_TURNED]
+        return angles, group, []
+
+    def _euler_angles(self, rows: np.ndarray) -> np.ndarray:
         """Bunge's Euler angles in degrees, for rows that are written in this way."""
         from scipy.spatial.transform import Rotation  # SciPy is slow to import
 

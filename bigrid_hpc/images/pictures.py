@@ -2,6 +2,7 @@
 
 import dataclasses
 import struct
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -9,21 +10,24 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..errors import InputError
+from .claims import MOST_DEFLATED, check_claim, fewer_than_stated
 from .image import Image, Placement, cut_short
 from .screen import by_axis, from_channels, upright
 
 if TYPE_CHECKING:
     import PIL.Image
 
+#: In bytes: a PNG up to its width, height and depth.
+_PNG_HEAD = 25
+#: By PNG's colour type, the values that a pixel has.
+_CHANNELS = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}
 _ORIENTATION = 274  # the number of Exif's tag
 #: By PNG's colour type: Pillow's mode, and the raw modes that together keep both bytes of each 16-bit channel.
 _DEEP_MODES = {2: ("RGB", "RGB;16B", "RGB;16L"), 4: ("RGBA", "RGBA"), 6: ("RGBA", "RGBA;16B", "RGBA;16L")}
 
 
 def read(path: Path, array: str | None) -> Image:
-    import PIL.Image
-
-    with PIL.Image.open(path) as picture:
+    with _opened(path) as picture:
         orientation = _orientation(picture)
         # A whole GIF ends with an empty block and a semicolon.
         if picture.format == "GIF" and not path.read_bytes().rstrip(b"\0").endswith(b"\0;"):
@@ -44,10 +48,19 @@ def read(path: Path, array: str | None) -> Image:
 
 
 def place(path: Path, array: str | None) -> Placement:
+    with _opened(path) as picture:
+        return Placement(by_axis(picture.size, _orientation(picture)))
+
+
+def _opened(path: Path) -> "PIL.Image.Image":
     import PIL.Image
 
-    with PIL.Image.open(path) as picture:
-        return Placement(by_axis(picture.size, _orientation(picture)))
+    with path.open("rb") as stream:
+        head = stream.read(_PNG_HEAD)
+    if head.startswith(b"\x89PNG") and len(head) == _PNG_HEAD:
+        width, height, depth = struct.unpack(">IIB", head[16:])
+        check_claim(width * height, path.stat().st_size * MOST_DEFLATED * 8 / max(depth, 1), "pixels")
+    return PIL.Image.open(path)
 
 
 def _orientation(picture: "PIL.Image.Image") -> int:
@@ -82,17 +95,29 @@ def _direct(pixels: np.ndarray, transparent_colour: int | tuple[int, ...] | None
 
 
 def _deep_png(path: Path) -> np.ndarray | None:
-    """[row, column, channel] of a PNG with several 16-bit channels, or else None. Pillow would drop the low bytes."""
+    """[row, column, channel] of a PNG with several 16-bit channels, or else None. Pillow would drop the low bytes.
+
+    Any PNG with too few pixels is refused.
+    """
     import PIL.Image
 
     chunks = list(_chunks(path.read_bytes()))
     width, height, depth, colour_type, interlace = struct.unpack(">IIBBxxB", chunks[0][1])
+    data = b"".join(content for kind, content in chunks if kind == b"IDAT")
+    # Pillow would leave the missing rows black. Each row has a byte that names its filter.
+    if _inflated_length(data) < height * (1 + -(-width * _CHANNELS[colour_type] * depth // 8)):
+        raise fewer_than_stated(width * height, "pixels")
     if depth != 16 or colour_type not in _DEEP_MODES:
         return None
     mode, *raw_modes = _DEEP_MODES[colour_type]
-    data = b"".join(content for kind, content in chunks if kind == b"IDAT")
     parts = [np.asarray(PIL.Image.frombytes(mode, (width, height), data, "zip", raw, interlace)) for raw in raw_modes]
     return np.stack(parts, axis=-1).reshape(height, width, -1).view(">u2").astype(np.uint16)
+
+
+def _inflated_length(data: bytes) -> int:
+    inflater = zlib.decompressobj()
+    step = 1 << 14  # bytes at once, to bound the memory
+    return sum(len(inflater.decompress(data[at : at + step])) for at in range(0, len(data), step))
 
 
 def _chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:

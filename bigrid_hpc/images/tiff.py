@@ -14,7 +14,7 @@ import numpy as np
 from ..errors import InputError
 from .image import Image, Placement, cut_short, without_flat_z
 from .screen import by_axis, from_channels, upright
-from .tiff_storage import check_directories, check_segments, decoded
+from .tiff_storage import check_description, check_directories, check_segments, check_size, decoded
 
 if TYPE_CHECKING:
     from tifffile import TiffFile, TiffPage, TiffPageSeries
@@ -32,6 +32,7 @@ def read(path: Path, array: str | None) -> Image:
     with _opened(path) as file:
         stack = _stack(file)
         for series in stack:
+            check_size(series.keyframe)
             check_segments(series)
         layers = [_channels_last(decoded(series), series) for series in stack]
         image = _shown(np.stack(layers) if len(layers) > 1 else layers[0], stack)
@@ -67,6 +68,8 @@ def _opened(path: Path) -> Iterator["TiffFile"]:
     try:
         check_directories(path)
         with tifffile.TiffFile(path) as file:
+            check_size(file.pages.first)
+            check_description(file)
             yield file
     finally:
         logger.disabled = was_disabled

@@ -1,18 +1,22 @@
 """A TIFF's bytes: that all are there, and the numbers in those that tifffile cannot unpack without imagecodecs."""
 
 import io
+import json
+import math
 import mmap
 import struct
 from pathlib import Path
 from typing import TYPE_CHECKING
+from xml.etree import ElementTree
 
 import numpy as np
 
 from ..errors import InputError
+from .claims import MOST_DEFLATED, MOST_LZMA, check_claim, fewer_than_stated
 from .image import cut_short
 
 if TYPE_CHECKING:
-    from tifffile import TiffFrame, TiffPage, TiffPageSeries
+    from tifffile import TiffFile, TiffFrame, TiffPage, TiffPageSeries
 
 #: Values of the Compression tag.
 _PLAIN = 1
@@ -22,6 +26,16 @@ _DEFLATE = (8, 32946)
 _PACKBITS = 32773
 _LZMA = 34925
 _ZSTD = 50000
+#: By the compression, the most bytes that one can stand for. LZW has 12 bits for up to 4096 bytes, and Zstandard 4
+#: bytes for a block of 128 kB. CCITT has no limit.
+_BEST_RATIOS = {
+    _PLAIN: 1,
+    _PACKBITS: 64,
+    **dict.fromkeys(_DEFLATE, MOST_DEFLATED),
+    _LZW: 2731,
+    _LZMA: MOST_LZMA,
+    _ZSTD: 32768,
+}
 #: The version in a BigTIFF's header. Its counts and offsets have 64 bits.
 _BIG_TIFF = 43
 #: Values of the Predictor tag.
@@ -52,6 +66,34 @@ def check_directories(path: Path) -> None:
                         raise cut_short()
         except struct.error:
             raise cut_short() from None
+
+
+def check_size(page: "TiffPage") -> None:
+    """Refuses a page whose strips or tiles cannot fill its stated size. tifffile would fill the rest with zeros."""
+    count = math.prod(page.shaped)
+    if len(page.dataoffsets) < math.prod(page.chunked):
+        raise fewer_than_stated(count)
+    check_claim(count, _room(page, min(sum(page.databytecounts), page.parent.filehandle.size)))
+
+
+def check_description(file: "TiffFile") -> None:
+    """Refuses a stack whose description, by OME or by tifffile, states more than its files can hold."""
+    page = file.pages.first
+    path = Path(file.filehandle.path)
+    paths = {path}
+    counts = [math.prod(json.loads(text)["shape"]) for text in [page.shaped_description or ""] if text[:1] == "{"]
+    if description := file.ome_metadata:
+        root = ElementTree.fromstring(description)
+        images = root.iterfind(".//{*}Pixels[{*}TiffData]")
+        counts += [math.prod(int(pixels.get(f"Size{axis}", 1)) for axis in "XYZCT") for pixels in images][:1]
+        paths |= {path.parent / named.get("FileName", "") for named in root.iterfind(".//{*}UUID")}
+    check_claim(max(counts, default=0), _room(page, sum(each.stat().st_size for each in paths if each.is_file())))
+
+
+def _room(page: "TiffPage", length: int) -> float:
+    """The most values in so many bytes, stored as this page's are. A blank tile may have no bytes at all."""
+    ratio = _BEST_RATIOS.get(page.compression) if all(page.databytecounts) else None
+    return length * ratio * 8 / np.min(page.bitspersample) if ratio else math.inf
 
 
 def check_segments(series: "TiffPageSeries") -> None:

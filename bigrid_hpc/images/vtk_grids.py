@@ -1,11 +1,27 @@
 """What VTK's XML and legacy files share."""
 
 from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..errors import InputError
+from .file_bytes import recoded
 from .rectilinear import Voxels, edges_around
+
+if TYPE_CHECKING:
+    from vtkmodules.vtkIOLegacy import vtkDataReader
+    from vtkmodules.vtkIOXML import vtkXMLReader
+
+
+def give_file(reader: "vtkDataReader | vtkXMLReader", path: Path) -> None:
+    """VTK reads no UTF-16, nor a legacy file with a byte-order mark, so it gets such a file's text."""
+    if (text := recoded(path)) is None:
+        reader.SetFileName(str(path))
+    else:
+        reader.ReadFromInputStringOn()
+        reader.SetInputString(text)
 
 
 def counts_from_zero(array: str) -> bool:

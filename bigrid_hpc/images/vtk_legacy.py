@@ -10,6 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
+from .claims import check_claim, room_in_text
+from .file_bytes import mapped
 from .image import Image, Placement, chosen_array, cut_short
 from .rectilinear import Voxels
 from .vtk_grids import counts_from_zero, image_points, voxels
@@ -21,6 +23,7 @@ _TYPES = {
 }  # fmt: skip
 _COMPONENTS = {"vectors": 3, "normals": 3, "tensors": 9, "tensors6": 6, "global_ids": 1, "pedigree_ids": 1}
 _GEOMETRY = ("dimensions", "extent", "origin", "spacing", "aspect_ratio", "direction")
+_OPENING = re.compile(rb"# vtk.*\n?.*\n?", re.IGNORECASE)  # with the title, which may be empty
 _LINE = re.compile(rb"\s*(\S[^\n]*)(\n?)")
 _END_OF_NUMBERS = re.compile(rb"\n[ \t]*(?!nan\b|inf\b)[a-z_]", re.IGNORECASE)
 _END_OF_METADATA = re.compile(rb"\n\r?\n(?=\s*(?:[A-Z_]{5,}\s|\S+ \d+ \d+ |\Z))")
@@ -51,12 +54,10 @@ class _File:
     """Finds the arrays, and converts only those asked for."""
 
     def __init__(self, path: Path) -> None:
-        with path.open("rb") as stream:
-            if not stream.readline(256).lower().startswith(b"# vtk"):
-                raise ValueError("not a VTK file")
-            stream.readline()  # the title, which may be empty
-            self._data = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
-            self._at = stream.tell()
+        self._data = mapped(path)
+        if not (opening := _OPENING.match(self._data)):
+            raise ValueError("not a VTK file")
+        self._at = opening.end()
         self._is_binary = self._line()[0].lower() == "binary"
         if self._line()[-1].lower() not in ("structured_points", "rectilinear_grid"):
             raise InputError("holds no regular grid. Save it as structured points, or a rectilinear grid.")
@@ -73,13 +74,14 @@ class _File:
     def voxels(self, name: str) -> Voxels:
         stated = self._geometry
         direction = stated.get("direction")
+        block, is_on_points = self.arrays[name]
         if self._coordinates:
             points = [self.numbers(self._coordinates[axis]).astype(float) for axis in "xyz"]
         else:
             extent = stated.get("extent") or [end for count in stated["dimensions"] for end in (0, count - 1)]
+            check_claim(int(np.ptp(np.reshape(extent, (3, 2)), axis=1).max()), block.count)
             spacing = stated.get("spacing") or stated.get("aspect_ratio") or [1.0] * 3
             points = image_points([int(end) for end in extent], stated.get("origin", [0.0] * 3), spacing, direction)
-        block, is_on_points = self.arrays[name]
         counts = [len(along) if is_on_points else max(len(along) - 1, 1) for along in points]
         if block.count != math.prod(counts):
             raise InputError(f"has {block.count} values in {name}, which do not fit its DIMENSIONS. Save it again.")
@@ -152,6 +154,8 @@ class _File:
         is_last_text = not self._is_binary and end == len(self._data)
         if end > len(self._data) or (is_last_text and _word_count(self._data, start) < count):
             raise cut_short()
+        if not self._is_binary:
+            check_claim(count, room_in_text(end - start))
         self._at = end
         if self._next_is(b"metadata"):
             found = _END_OF_METADATA.search(self._data, self._at)
@@ -181,7 +185,7 @@ class _File:
         return found[1].decode(errors="replace").split()
 
 
-def _word_count(data: mmap.mmap, start: int) -> int:
+def _word_count(data: bytes | mmap.mmap, start: int) -> int:
     """The number of words from `start`, which follows a line break, to the end."""
     count = 0
     step = 1 << 22  # bytes at once, to bound the memory

@@ -1,13 +1,15 @@
 """VTK's XML image data and rectilinear grids."""
 
-import os
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..errors import InputError
+from .claims import check_claim, room_in_vtk_xml
+from .file_bytes import mapped
 from .image import Image, Placement, chosen_array, cut_short
 from .rectilinear import Voxels
-from .vtk_grids import counts_from_zero, image_points, voxels
+from .vtk_grids import counts_from_zero, give_file, image_points, voxels
 
 if TYPE_CHECKING:
     from vtkmodules.vtkCommonDataModel import vtkDataSet, vtkXMLDataElement
@@ -35,20 +37,19 @@ class _File:
         from vtkmodules.vtkCommonCore import vtkCommand, vtkLogger
         from vtkmodules.vtkIOXML import vtkXMLImageDataReader, vtkXMLRectilinearGridReader
 
-        with path.open("rb") as stream:
-            size = stream.seek(0, os.SEEK_END)
-            stream.seek(max(0, size - _TAIL))
-            if b"</VTKFile>" not in stream.read():
-                raise cut_short()
+        if b"</VTKFile>" not in mapped(path)[-_TAIL:]:
+            raise cut_short()
         vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
         self._reader = vtkXMLImageDataReader() if path.suffix.lower() == ".vti" else vtkXMLRectilinearGridReader()
         self._errors = errors = list[str]()
         self._reader.AddObserver(vtkCommand.ErrorEvent, lambda _, event: errors.append(event))
-        self._reader.SetFileName(str(path))
+        give_file(self._reader, path)
         self._reader.UpdateInformation()
         if errors:
             raise InputError("holds no regular grid that VTK reads. Save it as image data, or a rectilinear grid.")
-        piece = self._reader.GetXMLParser().GetRootElement().LookupElementWithName("Piece")
+        root = self._reader.GetXMLParser().GetRootElement()
+        piece = root.LookupElementWithName("Piece")
+        _check_extent(piece.GetParent(), room_in_vtk_xml(path))
         on_points, on_cells = (_scalars(piece.FindNestedElementWithName(kind)) for kind in ("PointData", "CellData"))
         self.name = chosen_array(list(dict.fromkeys(on_cells + on_points)), array)
         self.is_on_points = self.name not in on_cells
@@ -76,6 +77,19 @@ class _File:
             return voxels(points, self.is_on_points, direction)
         points = [vtk_to_numpy(getattr(grid, f"Get{axis}Coordinates")()).astype(float) for axis in "XYZ"]
         return voxels(points, self.is_on_points)
+
+
+def _check_extent(grid: "vtkXMLDataElement", room: int) -> None:
+    """Refuses a grid that its pieces do not fill, or that the file has no `room` for at one bit a cell."""
+
+    def count(element: "vtkXMLDataElement", key: str, of_points: bool) -> int:
+        ends = [int(word) for word in (element.GetAttribute(key) or "").split()]
+        return math.prod(max(high - low + of_points, 1) for low, high in zip(ends[::2], ends[1::2], strict=True))
+
+    parts = (grid.GetNestedElement(index) for index in range(grid.GetNumberOfNestedElements()))
+    in_pieces = sum(count(part, "Extent", of_points=True) for part in parts if part.GetName() == "Piece")
+    check_claim(count(grid, "WholeExtent", of_points=True), in_pieces)
+    check_claim(count(grid, "WholeExtent", of_points=False), 8 * room)
 
 
 def _scalars(data: "vtkXMLDataElement | None") -> list[str]:

@@ -190,6 +190,6 @@ def grain_count(case: Case, dimension: int, comm: MPI.Comm) -> int:
     if blocks := grains.blocks_file(case.mesh.file):
         from ..grids.reading import read_mesh
 
-        return on_root(comm, lambda: len(np.unique(read_mesh(Path(blocks)).blocks)))
+        return on_root(comm, lambda: len(np.unique(read_mesh(Path(blocks), grains.array).blocks)))
     points = read_points(Path(grains.points), dimension) if isinstance(grains.points, str) else grains.points
     return grains.count or len(points if points is not None else grains.shapes or ())

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,11 +12,13 @@ from ..errors import InputError
 from ..grids.cells import Cells
 from ..grids.element import Lagrange
 from ..grids.reading import read_mesh
-from ..grids.reading.checks import as_cells
+from ..grids.reading.checks import as_cells, just_outside
 from ..grids.reading.raw import SIDES
-from ..images.neper_descriptors import Descriptor
+from ..images.keys import LabelKeys
 from ..transfer.interpolation import locate
 from .accounting import Sizes
+from .block_orientations import block_orientations
+from .regions import first_split
 
 
 class Blocks(NamedTuple):
@@ -30,35 +31,44 @@ class Blocks(NamedTuple):
     sizes: Sizes
     euler_angles: np.ndarray | None
     symmetry: str | None
+    notes: list[str]  # sentences for warnings
 
 
-def read_blocks(path: Path, bounds: np.ndarray, periods: np.ndarray) -> Blocks:
+def read_blocks(path: Path, bounds: np.ndarray, periods: np.ndarray, keys: LabelKeys) -> Blocks:
     """The blocks of a mesh file, for a domain with these bounds and periods. A period is 0 between walls."""
-    mesh = read_mesh(path)
+    mesh = read_mesh(path, keys.array)
     corners = mesh.cells_in_file_order
     coordinates = mesh.part.coordinates
     numbers, fields = np.unique(mesh.blocks, return_inverse=True)
     _check(path, numbers, coordinates.shape[1], len(periods))
     cells = as_cells(corners, coordinates)
-    cells = cells.holding(cells.vertices, fields[:, None] + 1)
-
     table = np.array(SIDES[len(periods), corners.shape[1]])
     sides = corners[:, table].reshape(-1, table.shape[1])
-    owners = np.repeat(fields + 1, len(table))
-    beyond = _fields_beyond(sides, owners)
-    for axis in np.flatnonzero(periods).tolist():
-        _look_across_the_seam(beyond, coordinates[sides], cells, axis, bounds[:, axis])
-    is_between = (beyond > 0) & (beyond != owners)
-    vertices, facet_fields = _as_simplices(coordinates[sides[is_between]], owners[is_between])
+    beyond = _cells_beyond(sides, coordinates, cells, bounds, periods)
+    sides, beyond, owners = sides[beyond >= 0], beyond[beyond >= 0], np.flatnonzero(beyond >= 0) // len(table)
+    is_between = fields[owners] != fields[beyond]
+    vertices, facet_fields = _as_simplices(coordinates[sides[is_between]], fields[owners[is_between]] + 1)
 
-    volumes = np.bincount(fields, cells.sizes() ** len(periods)) / _cells_in_a_cube(cells)
+    cell_volumes = cells.sizes() ** len(periods) / _cells_in_a_cube(cells)
+    volumes = np.bincount(fields, cell_volumes)
     surfaces = np.bincount(facet_fields - 1, _areas(vertices), len(numbers))
     widths = np.divide(2 * volumes, surfaces, out=np.full(len(numbers), np.inf), where=surfaces > 0)
     sizes = Sizes(volumes, np.zeros(len(numbers)), widths, np.zeros(len(numbers), dtype=bool))
 
     simplex = Lagrange.linear(True, len(periods))
     facets = Cells(simplex, simplex, np.concatenate([vertices, vertices[:, -1:]], axis=1), facet_fields[:, None])
-    return Blocks(numbers, cells, facets, sizes, *_neper_orientations(path, numbers))
+    cells = cells.holding(cells.vertices, fields[:, None] + 1)
+
+    notes = [mesh.block_note] if mesh.block_note else []
+    if field := first_split(fields + 1, cell_volumes, owners[~is_between], beyond[~is_between]):
+        periodic = "" if periods.all() else " If the mesh is periodic, set mesh.periodic."
+        notes.append(
+            f"block {numbers[field - 1]} covers separate regions, which count as one grain and merge if they meet. If "
+            f"the blocks are phases or materials, give each grain a block of its own.{periodic}"
+        )
+    if found := block_orientations(path, mesh, keys.symmetry):
+        return Blocks(numbers, cells, facets, sizes, found.euler_angles, found.symmetry, notes + found.notes)
+    return Blocks(numbers, cells, facets, sizes, None, None, notes)
 
 
 def with_periodic_images(facets: Cells, bounds: np.ndarray, periods: np.ndarray, reach: float) -> Cells:
@@ -86,25 +96,33 @@ def _check(path: Path, numbers: np.ndarray, dimension: int, domain_dimension: in
         raise InputError(f"grains.blocks: {path} has a block {numbers[0]}. Number the grains from 0 or 1.")
 
 
-def _fields_beyond(sides: np.ndarray, owners: np.ndarray) -> np.ndarray:
-    """The field of the cell on the other side of each side, or 0 at a wall. A side is a row of vertex numbers."""
+def _cells_beyond(
+    sides: np.ndarray, coordinates: np.ndarray, cells: Cells, bounds: np.ndarray, periods: np.ndarray
+) -> np.ndarray:
+    """The cell on the other side of each side, or −1 at a wall. A side is a row of vertex numbers, cell by cell."""
+    owners = np.arange(len(sides)) // (len(sides) // len(cells.vertices))
     ordered = np.sort(sides, axis=1)
     order = np.lexsort(ordered.T)
     shared = np.flatnonzero((ordered[order[1:]] == ordered[order[:-1]]).all(axis=1))
     first, second = order[shared], order[shared + 1]
-    beyond = np.zeros_like(owners)
+    beyond = np.full(len(sides), -1)
     beyond[first] = owners[second]
     beyond[second] = owners[first]
+
+    # Cells also meet without sharing nodes: at a periodic seam, and where each block was meshed by itself.
+    outer = np.flatnonzero(beyond < 0)
+    corners = coordinates[sides[outer]]
+    probes = just_outside(corners.mean(axis=1), cells.vertices[owners[outer]].mean(axis=1))
+    numbered = cells.holding(cells.vertices, np.arange(len(cells.vertices))[:, None])
+    beyond[outer] = locate(numbered, probes, MPI.COMM_SELF, reach=0.0, must_find=False).unknowns[:, 0]
+    for axis in np.flatnonzero(periods).tolist():
+        ends = bounds[:, axis]
+        for here, there in (ends, ends[::-1]):
+            on_seam = (np.abs(corners[..., axis] - here) < 1e-9 * np.ptp(ends)).all(axis=1)
+            opposite = corners[on_seam].mean(axis=1)
+            opposite[:, axis] = there
+            beyond[outer[on_seam]] = locate(numbered, opposite, MPI.COMM_SELF, must_find=False).unknowns[:, 0]
     return beyond
-
-
-def _look_across_the_seam(beyond: np.ndarray, sides: np.ndarray, cells: Cells, axis: int, ends: np.ndarray) -> None:
-    """Sets `beyond`, for the sides on the two periodic walls of this axis, to the field at the opposite wall."""
-    for here, there in (ends, ends[::-1]):
-        on_seam = (np.abs(sides[..., axis] - here) < 1e-9 * np.ptp(ends)).all(axis=1)
-        opposite = sides[on_seam].mean(axis=1)
-        opposite[:, axis] = there
-        beyond[on_seam] = locate(cells, opposite, MPI.COMM_SELF, must_find=False).unknowns[:, 0]
 
 
 def _as_simplices(sides: np.ndarray, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -122,28 +140,3 @@ def _areas(facets: np.ndarray) -> np.ndarray:
 
 def _cells_in_a_cube(cells: Cells) -> int:
     return math.factorial(cells.geometry.dimension) if cells.geometry.simplex else 1
-
-
-def _neper_orientations(path: Path, numbers: np.ndarray) -> tuple[np.ndarray | None, str | None]:
-    """Bunge's angles and the symmetry, if the file is a Neper mesh that has them."""
-    content = path.read_bytes() if path.suffix.lower() == ".msh" else b""
-
-    def section(name: str) -> list[str]:
-        found = re.search(rb"^\$%b\s(.*?)^\$End" % name.encode(), content, re.MULTILINE | re.DOTALL)
-        return found[1].decode(errors="replace").split() if found else []
-
-    if not (words := section("ElsetOrientations")):
-        return None, None
-    try:
-        descriptor = Descriptor(words[1], is_before_4_10="".join(section("MeshVersion")) < "2.3")
-        rows = np.array(words[2:], dtype=float).reshape(int(words[0]), 1 + descriptor.width)
-        rows = rows[np.argsort(rows[:, 0])]
-        angles = descriptor.euler_angles(rows[np.isin(rows[:, 0], numbers), 1:])
-    except InputError as failure:
-        raise InputError(f"the mesh {path} {failure}") from None
-    except (IndexError, ValueError):
-        angles = np.empty((0, 3))
-    if len(angles) != len(numbers):
-        raise InputError(f"the mesh {path} lacks a row for each grain under $ElsetOrientations. Write it again.")
-    symmetry = "hexagonal" if section("ElsetCrySym") == ["hexagonal"] else None
-    return angles, symmetry

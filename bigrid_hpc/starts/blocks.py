@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..grids.cells import Cells
 from ..grids.grid import Grid
 from ..grids.search import bring, overlaps, overlaps_in_batches
+from ..images.keys import BY_FORMAT, LabelKeys
 from ..runtime.exchange import distinct
 from ..runtime.native import Library
 from ..runtime.parallel import together
@@ -29,7 +30,7 @@ class BlockGrains(Structure):
 
     samples_every_node = False
 
-    def __init__(self, path: Path, grid: Grid, epsilon: float) -> None:
+    def __init__(self, path: Path, grid: Grid, epsilon: float, keys: LabelKeys = BY_FORMAT) -> None:
         comm = grid.comm
         bounds = grid.bounds
         self._path = path
@@ -37,9 +38,11 @@ class BlockGrains(Structure):
         self._epsilon = epsilon
         self._reach = REACH * epsilon
         with together(comm):
-            blocks = read_blocks(path, bounds, grid.periods) if comm.rank == 0 else None
+            blocks = read_blocks(path, bounds, grid.periods, keys) if comm.rank == 0 else None
         self.numbers, self.sizes = comm.bcast(blocks and (blocks.numbers, blocks.sizes))
         self.euler_angles, self.symmetry = comm.bcast(blocks and (blocks.euler_angles, blocks.symmetry))
+        for note in comm.bcast(blocks and blocks.notes):
+            warn(f"{path.name}: {note}")
         if not np.isclose(self.sizes.volumes.sum(), grid.volume, rtol=_SAME_VOLUME):
             self.sizes = None
         facets = with_periodic_images(blocks.facets, bounds, grid.periods, self._reach) if blocks else None

@@ -183,7 +183,7 @@ class Polycrystal:
         if given.blocks:
             from .blocks import BlockGrains
 
-            blocks = BlockGrains(Path(given.blocks), grid, epsilon)
+            blocks = BlockGrains(Path(given.blocks), grid, epsilon, given.label_keys)
             _check_size(len(blocks.numbers), grid, epsilon)
             return blocks
         with together(grid.comm):

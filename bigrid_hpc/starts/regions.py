@@ -25,7 +25,7 @@ def first_in_parts(fields: Bricks, wraps: np.ndarray) -> int | None:
         links.extend(_links(excerpt, number, library))
     rows = np.concatenate(links)
     rows = Delivery(rows[:, 0] % comm.size, comm).send(rows)
-    return min((field for field in comm.allgather(_first_split(rows)) if field), default=None)
+    return min((field for field in comm.allgather(_first_split_of_links(rows)) if field), default=None)
 
 
 def _links(excerpt: Excerpt, number: int, library: Library) -> Iterator[np.ndarray]:
@@ -58,16 +58,24 @@ def _links(excerpt: Excerpt, number: int, library: Library) -> Iterator[np.ndarr
     yield np.column_stack([window.flat[found], first + parts.flat[found], -1 - keys, np.zeros_like(keys)])
 
 
-def _first_split(rows: np.ndarray) -> int | None:
-    """The lowest field among these rows of `_links` that has several regions that are no specks, or None."""
+def _first_split_of_links(rows: np.ndarray) -> int | None:
     if not len(rows):
         return None
     vertices, ends = np.unique(rows[:, 1:3].T.ravel(), return_inverse=True)
-    ends = ends.reshape(2, -1)
-    graph = scipy.sparse.coo_array((np.ones(len(rows)), tuple(ends)), (len(vertices),) * 2)
+    first, second = ends.reshape(2, -1)
+    fields = largest_by(ends, np.tile(rows[:, 0], 2), len(vertices), 0)
+    return first_split(fields, np.bincount(first, rows[:, 3], len(vertices)), first, second)
+
+
+def first_split(fields: np.ndarray, sizes: np.ndarray, first: np.ndarray, second: np.ndarray) -> int | None:
+    """Local. The lowest field that has several regions that are no specks, or None.
+
+    `fields` and `sizes` are those of a graph's vertices, and its edges run from `first` to `second`.
+    """
+    graph = scipy.sparse.coo_array((np.ones(len(first)), (first, second)), (len(fields),) * 2)
     count, regions = scipy.sparse.csgraph.connected_components(graph, directed=False)
-    sizes = np.bincount(regions[ends[0]], rows[:, 3])
-    fields = largest_by(regions[ends[0]], rows[:, 0], count, 0)
+    sizes = np.bincount(regions, sizes)
+    fields = largest_by(regions, fields, count, 0)
     largest = largest_by(fields, sizes, fields.max() + 1, 0.0)
     is_sizeable = sizes > _SPECK_SHARE * largest[fields]
     split = np.flatnonzero(np.bincount(fields[is_sizeable]) > 1)

@@ -5,9 +5,10 @@ import itertools
 import meshio
 import numpy as np
 import pytest
-from support import MESHES, on_root, start
+from support import MESHES, case_with, on_root, start
 
 from bigrid_hpc import BigridWarning, InputError
+from bigrid_hpc.case.idle_keys import idle_keys
 from bigrid_hpc.measuring.census import census
 from bigrid_hpc.model.orientations import to_euler
 
@@ -73,6 +74,43 @@ def test_a_periodic_seam_between_two_blocks_is_a_boundary(periodic, boundaries, 
     on_root(comm, lambda: write(path, "triangle", lambda x, y: 1 + (x > 0.5), count=16))
     stepper = start(case({"file": str(path), "degree": 4, "periodic": periodic}))
     assert stepper.record.energy == pytest.approx(boundaries * np.sqrt(2) / (3 * 0.04), rel=2e-3)
+
+
+@pytest.mark.parametrize("kind", ["triangle", "hexahedron"])
+def test_blocks_that_share_no_nodes_meet_on_a_lattice(kind, folder, comm):
+    """Each half is meshed by itself, with cells of another size."""
+
+    def save():
+        halves = []
+        for number, count in ((1, 2), (2, 6)):
+            write(folder / "whole.vtu", kind, lambda x, *_: 1 + (x > 0.5), count)
+            whole = meshio.read(folder / "whole.vtu")
+            halves.append((whole.points, whole.cells[0].data[whole.cell_data["grain"][0] == number]))
+        (points, left), (more, right) = halves
+        cells = [(kind, np.vstack([left, right + len(points)]))]
+        grains = np.repeat([1, 2], [len(left), len(right)])
+        meshio.Mesh(np.vstack([points, more]), cells, cell_data={"grain": [grains]}).write(folder / "grains.vtu")
+
+    on_root(comm, save)
+    stepper = start(case({"size": [1] * (2 if kind == "triangle" else 3)}, str(folder / "grains.vtu"), epsilon=0.05))
+    assert volumes(stepper) == pytest.approx({1: 0.5, 2: 0.5}, rel=1e-3)
+    assert stepper.record.energy == pytest.approx(np.sqrt(2) / (3 * 0.05), rel=0.02)
+
+
+def test_phases_are_told_and_the_grains_array_can_be_named(folder, comm):
+    def save():
+        write(folder / "grains.vtu", "quad", lambda x, y: 4 * x % 2, block_name="phase")
+        mesh = meshio.read(folder / "grains.vtu")
+        mesh.cell_data["crystal"] = [np.arange(64) // 16 + 1]
+        mesh.write(folder / "grains.vtu")
+
+    on_root(comm, save)
+    given = case({"size": [1, 1]}, str(folder / "grains.vtu"), epsilon=0.02)
+    with pytest.warns(BigridWarning) as told:
+        assert list(volumes(start(given))) == [0, 1]
+    assert ["crystal gives 4" in str(told[0].message), "separate regions" in str(told[1].message)] == [True, True]
+    assert volumes(start(given, grains__array="crystal")) == pytest.approx(dict.fromkeys(range(1, 5), 0.25), rel=1e-2)
+    assert idle_keys(case_with(given, grains__array="crystal")) == []
 
 
 def test_a_block_that_epsilon_cannot_keep_is_named(folder, comm):

@@ -337,11 +337,12 @@ def test_nepers_descriptors_and_conventions(version, convention, is_inverse, enc
     rng = np.random.default_rng(len(encoding))
     grains, truth = grain_map(rng, (12, 10, 4)[: 2 + is_inverse]), distinct_orientations(rng)
     numbers = rng.permutation(np.arange(100, 700, 100))
+    symmetry = "hexagonal" if version == "2.2" else "cubic"
     for name, rows in as_neper_writes(truth.inv() if is_inverse else truth).items():
-        fields = f"  *id\n{lines_of([numbers])}  *ori\n{name}{convention}\n{lines_of(rows)}  *crysym\n hexagonal\n"
+        fields = f"  *id\n{lines_of([numbers])}  *ori\n{name}{convention}\n{lines_of(rows)}  *crysym\n {symmetry}\n"
         path = save("a.tesr", tesr(1 + grains, fields, encoding, version))
         found, orientations = read(path, comm)
-        assert np.array_equal(found, numbers[grains]) and orientations.symmetry == "hexagonal"
+        assert np.array_equal(found, numbers[grains]) and orientations.symmetry == symmetry
         assert errors(orientations, numbers, truth, "none").max() < 1e-3, name
     placement = read_placement(path)
     assert (list(placement.spacing), list(placement.origin)) == ([0.25] * grains.ndim, [2] * grains.ndim)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...errors import InputError
 from ..part import MeshPart
+from .block_arrays import chosen_array
 from .checks import checked_cells
 from .formats import INCLUDES, READERS
 from .gmsh_files import read_gmsh
@@ -28,6 +29,8 @@ class FileMesh:
     spacing: float  # the mean cell size
     blocks: np.ndarray  # for each of the part's cells, the number of its block or group in the file; 0 if it has none
     block_names: dict[int, str]
+    block_note: str | None  # if the file has other numberings that might be the blocks
+    places: np.ndarray  # of the part's cells among those of the file, from 0
 
     @property
     def cells_in_file_order(self) -> np.ndarray:
@@ -35,9 +38,10 @@ class FileMesh:
         return cells[:, _TO_PETSC_ORDER.get((self.part.coordinates.shape[1], cells.shape[1]), slice(None))]
 
 
-def read_mesh(path: Path) -> FileMesh:
+def read_mesh(path: Path, array: str | None = None) -> FileMesh:
+    """`array` names the numbering of the cells that gives their blocks."""
     with _naming(path):
-        return _assembled(READERS.get(path.suffix.lower(), read_gmsh)(path))
+        return _assembled(READERS.get(path.suffix.lower(), read_gmsh)(path), array)
 
 
 def included_files(path: Path) -> list[Path]:
@@ -55,16 +59,19 @@ def _naming(path: Path) -> Iterator[None]:
         raise InputError(f"the mesh {path} {failure}") from None
 
 
-def _assembled(raw: RawMesh) -> FileMesh:
+def _assembled(raw: RawMesh, array: str | None) -> FileMesh:
     """The checked mesh, without repeated cells or unused nodes, and with its groups as tagged facets."""
     dimension = raw.dimension
-    cells, blocks = _one_kind(raw)
+    cells, places = _one_kind(raw)
     # Some formats list a cell once for each group that it is in.
     ordered = np.sort(cells, axis=1)
     order = np.lexsort(ordered.T)
     distinct = np.sort(order[np.append(True, np.diff(ordered[order], axis=0).any(axis=1))])
     cells = cells[distinct]
-    blocks = blocks[distinct]
+    places = places[distinct]
+    arrays = {name: np.concatenate(parts)[places].astype(np.int64) for name, parts in raw.arrays.items()}
+    array, block_note = chosen_array(arrays, array)
+    blocks = np.zeros(len(cells), np.int64) if array is None else arrays[array]
     for nodes in (cells, *(group.members for group in raw.groups)):
         if nodes.size and (nodes.min() < 0 or nodes.max() >= len(raw.coordinates)):
             raise InputError("has cells or sets with nodes that it does not list. Save it again.")
@@ -95,13 +102,14 @@ def _assembled(raw: RawMesh) -> FileMesh:
             facets.append(np.insert(sides, sides.shape[1], boundaries[name], axis=1))
     cells = cells[:, _TO_PETSC_ORDER.get((dimension, cells.shape[1]), slice(None))]
     part = MeshPart(cells, coordinates, np.concatenate(facets))
-    return FileMesh(part, boundaries, sorted(raw.notes), spacing, blocks, raw.block_names)
+    block_names = raw.block_names.get(array or "", {})
+    return FileMesh(part, boundaries, sorted(raw.notes), spacing, blocks, block_names, block_note, places)
 
 
 def _one_kind(raw: RawMesh) -> tuple[np.ndarray, np.ndarray]:
-    """The cells, all of one shape, and the block of each. Quadrilaterals among triangles are cut in two."""
+    """The cells, all of one shape, and the place of each in the file. Quadrilaterals among triangles are cut in two."""
     by_corners = {corners: np.concatenate(parts).astype(np.int64) for corners, parts in raw.cells.items()}
-    blocks = {corners: np.concatenate(parts).astype(np.int64) for corners, parts in raw.blocks.items()}
+    places = {corners: np.concatenate(parts) for corners, parts in raw.places.items()}
     if not by_corners:
         raise InputError(
             "has no 2D or 3D cells. Mesh its surface or volume; if it has physical groups, Gmsh saves only those, so "
@@ -110,11 +118,11 @@ def _one_kind(raw: RawMesh) -> tuple[np.ndarray, np.ndarray]:
     if raw.dimension == 2 and sorted(by_corners) == [3, 4]:
         raw.notes.add("mixes triangles and quadrilaterals; each quadrilateral is cut into two triangles")
         triangles = [by_corners[3], by_corners[4][:, [0, 1, 2]], by_corners[4][:, [0, 2, 3]]]
-        return np.concatenate(triangles), np.concatenate([blocks[3], blocks[4], blocks[4]])
+        return np.concatenate(triangles), np.concatenate([places[3], places[4], places[4]])
     supported = ([4], [8]) if raw.dimension == 3 else ([3], [4])
     if list(by_corners) not in supported:
         raise InputError(
             "has prisms, pyramids, polygons or mixed cells. Mesh it with tetrahedra alone, or hexahedra alone."
         )
     (corners,) = by_corners
-    return by_corners[corners], blocks[corners]
+    return by_corners[corners], places[corners]

@@ -12,7 +12,7 @@ import numpy as np
 from ...errors import InputError
 from .abaqus_elements import ElementType, element_rows, element_type
 from .abaqus_parts import Body, the_body
-from .abaqus_sets import Sets, joined
+from .abaqus_sets import NamedSet, Sets, joined
 from .abaqus_syntax import Keyword, as_labels, read_keywords, table
 from .failures import damaged, truncated
 from .holes import missing_simplices
@@ -107,9 +107,12 @@ class _Model:
 
     def raw_mesh(self) -> RawMesh:
         raw = RawMesh(self._dimension, self._body.placed(self._coordinates))
-        numbers, raw.block_names = self._block_numbers()
+        arrays = {}
+        for name, sets in self._block_sets().items():
+            arrays[name], raw.block_names[name] = self._block_numbers(sets)
         for kind, nodes, first in self._cells():
-            raw.add_cells(nodes, kind.corners, numbers[first : first + len(nodes)])
+            own = slice(first, first + len(nodes))
+            raw.add_cells(nodes, kind.corners, {name: numbers[own] for name, numbers in arrays.items()})
         found = self._surfaces(raw.notes)
         found += [(each.name, self._side_elements(each.members)) for each in self._elements.named.values()]
         found += [(each.name, [each.members]) for each in self._nodes.named.values()]
@@ -240,23 +243,31 @@ class _Model:
         _, which, counts = np.unique(keys.reshape(-1, 4), axis=0, return_inverse=True, return_counts=True)
         return (counts[which] == 1).reshape(-1, 6)
 
-    def _block_numbers(self) -> tuple[np.ndarray, dict[int, str]]:
-        """Each element's block number, or 0 for none, and the blocks' names by number.
-
-        A cell's block is the smallest set that has it. If several sets have a section, only those count.
-        """
+    @functools.cached_property
+    def _is_cell(self) -> np.ndarray:
         is_cell = np.zeros(self._firsts[-1], dtype=bool)
         for _, nodes, first in self._cells():
             is_cell[first : first + len(nodes)] = True
+        return is_cell
+
+    def _block_sets(self) -> dict[str, list[NamedSet]]:
+        """The sets that may be the blocks: first those with a section, if there are several, and then all."""
         sections = {
             (self._body.prefix + keyword.options.get("elset", "")).lower()
             for keyword in self._body.keywords
             if keyword.name.endswith("section")
         }
-        sets = [(key, each) for key, each in self._elements.named.items() if is_cell[each.members].any()]
-        chosen = [each for key, each in sets if key in sections]
-        if len(chosen) < 2:
-            chosen = [each for _, each in sets if not each.is_internal]
+        sets = [(key, each) for key, each in self._elements.named.items() if self._is_cell[each.members].any()]
+        with_sections = [each for key, each in sets if key in sections]
+        found = {"sections": with_sections} if len(with_sections) > 1 else {}
+        return found | {"sets": [each for _, each in sets if not each.is_internal]}
+
+    def _block_numbers(self, chosen: list[NamedSet]) -> tuple[np.ndarray, dict[int, str]]:
+        """Each element's block number, or 0 for none, and the blocks' names by number.
+
+        A cell's block is the smallest of the `chosen` sets that has it.
+        """
+        is_cell = self._is_cell
         names = [each.name.removeprefix(self._body.prefix) for each in chosen]
         places = np.zeros(len(is_cell), dtype=np.int64)
         largest_first = sorted(enumerate(chosen, 1), key=lambda pair: -len(pair[1].members))

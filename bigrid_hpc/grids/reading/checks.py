@@ -55,8 +55,8 @@ def checked_cells(cells: np.ndarray, coordinates: np.ndarray, notes: set[str]) -
     owners, sides = np.divmod(order[starts[counts == 1]], len(table))
     outer = np.take_along_axis(cells[owners], table[sides], axis=1)
     middles = coordinates[outer].mean(axis=1)
-    inwards = shaped.vertices[owners].mean(axis=1) - middles
-    probes = np.concatenate([middles + _INSIDE * inwards, middles - _OUTSIDE * inwards])
+    centres = shaped.vertices[owners].mean(axis=1)
+    probes = np.concatenate([middles + _INSIDE * (centres - middles), just_outside(middles, centres)])
     probe, cell = overlaps(np.stack([probes, probes], axis=1), boxes)
     is_another = cell != owners[probe % len(owners)]
     probe = probe[is_another]
@@ -71,6 +71,11 @@ def checked_cells(cells: np.ndarray, coordinates: np.ndarray, notes: set[str]) -
             f"at a crack. {join[:-1]}, unless a crack is meant"
         )
     return float(np.abs(volumes).mean() ** (1 / dimension)), outer
+
+
+def just_outside(middles: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """Where to look for a cell that touches these sides without sharing nodes. `centres` are their own cells'."""
+    return middles - _OUTSIDE * (centres - middles)
 
 
 def _side_keys(corners: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

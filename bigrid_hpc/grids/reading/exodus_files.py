@@ -1,5 +1,6 @@
 """Exodus files, through netCDF4, since meshio leaves out their side sets."""
 
+import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ...images.claims import MOST_DEFLATED, check_claim
 from .failures import damaged, reading
 from .netcdf_length import check_length
 from .raw import SIDES, Group, RawMesh, shape_named
@@ -16,6 +18,8 @@ if TYPE_CHECKING:
 
 #: A shell's first two sides are its faces, and its edges follow.
 _FACES_OF_A_SHELL = 2
+#: How the names of the large variables that we read start.
+_READ = ("coord", "connect", "elem_ss", "side_ss", "node_ns")
 
 
 class _Block(NamedTuple):
@@ -30,6 +34,10 @@ def read_exodus(path: Path) -> RawMesh:
     with reading("Exodus"):
         check_length(path)
         with netCDF4.Dataset(path) as file:
+            room = path.stat().st_size * MOST_DEFLATED  # the newer kind makes up the values that were never written
+            for name, variable in file.variables.items():
+                if name.startswith(_READ):
+                    check_claim(math.prod(variable.shape), room)
             file.set_auto_maskandscale(False)
             file.set_auto_chartostring(False)
             return _extracted(file)
@@ -45,8 +53,8 @@ def _extracted(file: "Dataset") -> RawMesh:
     raw = RawMesh(max([2, *(block.shape[0] for block in blocks)]), coordinates)
     for (name, tag, _), block in zip(listed, blocks, strict=True):
         if block.shape[0] == raw.dimension:
-            raw.add_cells(block.nodes, block.shape[1], tag)
-            raw.block_names[tag] = name
+            raw.add_cells(block.nodes, block.shape[1], {"blocks": tag})
+            raw.block_names.setdefault("blocks", {})[tag] = name
 
     side_sets = [
         (name, tag, _indices(file, f"elem_ss{number}"), _indices(file, f"side_ss{number}"))

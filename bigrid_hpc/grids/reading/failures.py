@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ...errors import InputError
+from ...images.file_bytes import mapped
 
 
 def truncated(sign: str) -> InputError:
@@ -17,9 +18,9 @@ def damaged(kind: str, cause: str) -> InputError:
 
 
 def content_of(path: Path) -> bytes:
-    """The file's bytes, without any byte-order mark."""
+    """The file's bytes, with any text in UTF-8, and without a byte-order mark."""
     try:
-        return path.read_bytes().removeprefix(b"\xef\xbb\xbf")
+        return bytes(mapped(path))
     except OSError as failure:
         raise InputError(f"cannot be read: {failure.strerror}.") from None
 

@@ -13,15 +13,19 @@ from ...errors import InputError
 from ...runtime.signals import keeping_handlers
 from .failures import content_of, truncated
 from .formats import READERS
+from .gmsh_counts import check_counts
 from .meshio_files import read_with_meshio
 from .raw import Group, RawMesh
 
 if TYPE_CHECKING:
     import gmsh
 
+_GROUPS, _ENTITIES = "gmsh:physical", "gmsh:geometrical"
+
 
 def read_gmsh(path: Path) -> RawMesh:
     content = _checked_content(path)
+    check_counts(content)
     # Gmsh picks its reader by the file's name, and runs the option scripts that lie beside it.
     with tempfile.TemporaryDirectory() as folder:
         (copy := Path(folder) / "mesh.msh").write_bytes(content)
@@ -95,15 +99,15 @@ def _extracted(model: "type[gmsh.model]") -> RawMesh:
             _, _, _, node_count, _, corners = model.mesh.getElementProperties(kind)
             yield np.searchsorted(tags, nodes).reshape(-1, node_count), corners
 
-    # Blocks are the physical groups, unless there are too few of them to tell the entities apart.
+    # The arrays have the names that meshio gives them in format 2. As there, 0 stands for no group.
     physical = [tag for _, tag in model.getPhysicalGroups(raw.dimension)]
-    are_groups = len(physical) > 1
-    if are_groups:
-        raw.block_names = {tag: name for tag in physical if (name := model.getPhysicalName(raw.dimension, tag))}
+    raw.block_names[_GROUPS] = {tag: name for tag in physical if (name := model.getPhysicalName(raw.dimension, tag))}
     for _, entity in model.getEntities(raw.dimension):
-        block = next(iter(model.getPhysicalGroupsForEntity(raw.dimension, entity)), 0) if are_groups else entity
+        group = next(iter(model.getPhysicalGroupsForEntity(raw.dimension, entity)), 0)
+        # A single group cannot tell the entities apart.
+        arrays = {_GROUPS: group, _ENTITIES: entity} if len(physical) > 1 else {_ENTITIES: entity}
         for nodes, corners in elements(raw.dimension, entity):
-            raw.add_cells(nodes, corners, block)
+            raw.add_cells(nodes, corners, arrays)
     side = raw.dimension - 1
     groups = [
         (model.getPhysicalName(side, tag), tag, model.getEntitiesForPhysicalGroup(side, tag))

@@ -1,6 +1,7 @@
 """A mesh as a file has it. Corners are in the order that Gmsh, VTK, Exodus and Abaqus share."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -50,16 +51,23 @@ class RawMesh:
     dimension: int
     coordinates: np.ndarray
     cells: dict[int, list[np.ndarray]] = dataclasses.field(default_factory=dict)  # by their number of corners
-    blocks: dict[int, list[np.ndarray]] = dataclasses.field(default_factory=dict)  # each cell's, laid out as `cells`
-    block_names: dict[int, str] = dataclasses.field(default_factory=dict)
+    #: Laid out as `cells`: the place of each, from 0, in the order in which they were added.
+    places: dict[int, list[np.ndarray]] = dataclasses.field(default_factory=dict)
+    #: The numberings of the cells that may be their blocks, the likeliest first, in parts by the order of `places`.
+    arrays: dict[str, list[np.ndarray]] = dataclasses.field(default_factory=dict)
+    block_names: dict[str, dict[int, str]] = dataclasses.field(default_factory=dict)  # by the array
+    cell_count: int = 0
     groups: list[Group] = dataclasses.field(default_factory=list)
     notes: set[str] = dataclasses.field(default_factory=set)
 
-    def add_cells(self, nodes: np.ndarray, corners: int, block: int | np.ndarray) -> None:
+    def add_cells(self, nodes: np.ndarray, corners: int, arrays: Mapping[str, int | np.ndarray]) -> None:
         if nodes.shape[1] > corners:
             self.notes.add(
                 "has elements of a higher order; only their corners are used, so curved edges are straightened"
             )
         if len(nodes):
             self.cells.setdefault(corners, []).append(nodes[:, :corners])
-            self.blocks.setdefault(corners, []).append(np.broadcast_to(block, len(nodes)))
+            self.places.setdefault(corners, []).append(self.cell_count + np.arange(len(nodes)))
+            self.cell_count += len(nodes)
+            for name, values in arrays.items():
+                self.arrays.setdefault(name, []).append(np.broadcast_to(values, len(nodes)))

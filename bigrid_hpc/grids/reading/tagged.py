@@ -34,14 +34,10 @@ def from_tags(
         return {int(pair[0]): name for name, pair in fields.items() if np.shape(pair) == (2,) and pair[1] == dimension}
 
     solids = [part for part in cells if part.dimension == raw.dimension]
-    arrays = _whole_arrays(solids)
-    varying = (key for key, tags in arrays.items() if np.ptp(tags) > 0)
-    first_key = next(iter(arrays), None)
-    block_key = next(varying, first_key)
+    keys = list(_whole_arrays(solids))
     for part in solids:
-        raw.add_cells(part.nodes, part.corners, 0 if block_key is None else np.ravel(part.arrays[block_key]))
-    if block_key in _TAG_ARRAYS:
-        raw.block_names = names(raw.dimension)
+        raw.add_cells(part.nodes, part.corners, {key: np.ravel(part.arrays[key]) for key in keys})
+    raw.block_names = dict.fromkeys(_TAG_ARRAYS, names(raw.dimension))
 
     if raw.dimension == 2:
         side_corners = 2

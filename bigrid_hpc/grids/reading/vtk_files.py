@@ -9,6 +9,8 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from ...images.claims import check_claim, room_in_vtk_xml
+from ...images.vtk_grids import give_file
 from ...runtime.point_search import point_tree
 from .failures import content_of, damaged, including, reading, truncated
 from .raw import RawMesh, unknown_cells
@@ -33,6 +35,12 @@ _PLAIN_TYPES = {(_POLY_LINE, 2): 3, (_POLYGON, 3): 5, (_POLYGON, 4): 9}
 _AROUND = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}
 #: Pieces hold copies of the points that they share, which differ by at most this share of the largest coordinate.
 _SAME_POINT = 1e-12
+#: The counts by which VTK takes memory. In a legacy file they follow a keyword, or the name of a field's array.
+_XML_COUNTS = re.compile(rb"""NumberOf(Points|Cells|Tuples)\s*=\s*["']\s*(\d+)""")
+_LEGACY_COUNTS = re.compile(
+    rb"\n(?:POINTS|CELLS|POLYGONS|LINES|CELL_TYPES|CELL_DATA|POINT_DATA|[XYZ]_COORDINATES"
+    rb"|[A-Za-z]\S*(?= \d+ \d+ [a-z])) +(\d+)(?: +(\d+))?"
+)
 
 
 class _Piece(NamedTuple):
@@ -64,9 +72,13 @@ def read_legacy_vtk(path: Path) -> RawMesh:
     from vtkmodules.vtkFiltersCore import vtkAppendFilter
     from vtkmodules.vtkIOLegacy import vtkDataSetReader
 
+    content = content_of(path)
+    after_title = content.find(b"\n", content.find(b"\n") + 1)
+    for counts in _LEGACY_COUNTS.findall(content, after_title):
+        check_claim(max(int(count or 0) for count in counts), len(content))
     reader = vtkDataSetReader()
     unstructured = vtkAppendFilter()
-    reader.SetFileName(str(path))
+    give_file(reader, path)
     reader.ReadAllScalarsOn()
     reader.ReadAllFieldsOn()
     with _refusing_complaints():
@@ -92,8 +104,11 @@ def _xml_pieces(path: Path) -> list[_Piece]:
     from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
     _check_end(path)
+    room = room_in_vtk_xml(path)
+    for what, count in _XML_COUNTS.findall(content_of(path)):
+        check_claim(int(count), room, what.decode().lower())
     reader = vtkXMLUnstructuredGridReader()
-    reader.SetFileName(str(path))
+    give_file(reader, path)
     with _refusing_complaints():
         reader.UpdateInformation()
     pieces = []
