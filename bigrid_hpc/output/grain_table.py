@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from .files import partial, publish, sync, writing
-from .growing_tables import Due, cut_back
+from .growing_tables import Due, Form, cut_back
 from .own_files import opening
 
 NAME = "grains.csv"
@@ -39,11 +39,11 @@ def read_table(path: Path, may_be_empty: bool = False) -> dict[str, np.ndarray]:
         raise InputError(f"{path} is not a table that `bigrid run` wrote, or has no rows yet.") from None
 
 
-def heading(name: str, dimension: int) -> str:
+def form(name: str, dimension: int) -> Form:
     """Of grains.csv or boundaries.csv."""
     if name == BOUNDARIES:
-        return "time,grain,neighbour,area,disorientation,energy,mobility"
-    return ",".join(["time,grain,volume,neighbours", *"xyz"[:dimension]])
+        return Form("time,grain,neighbour,area,disorientation,energy,mobility")
+    return Form(",".join(["time,grain,volume,neighbours", *"xyz"[:dimension]]))
 
 
 def has_heading_of_run(path: Path) -> bool:
@@ -56,7 +56,7 @@ class GrainTable:
 
     def __init__(self, path: Path, dimension: int, due: Due | None) -> None:
         self._path = path
-        self.rows, self.warnings = cut_back(path, heading(path.name, dimension), due) if due else (0, [])
+        self.rows, self.warnings = cut_back(path, form(path.name, dimension), due) if due else (0, [])
         with writing(path):
             path.touch()
 

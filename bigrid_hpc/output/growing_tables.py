@@ -1,6 +1,6 @@
 """Cuts a table that grows with a run back to a checkpoint. One that is damaged, or was saved again, is kept.
 
-The first column is a row's *key*, its step or its time, which never falls. A `heading` is a pattern of the first line.
+The first column is a row's *key*, its step or its time, which never falls.
 """
 
 import csv
@@ -16,6 +16,13 @@ from .own_files import set_aside
 
 #: All that Python needs to write a number. Spreadsheets write the exponent's E as a capital.
 _NUMERALS = b"0123456789+-.einfa"
+
+
+class Form(NamedTuple):
+    """How a run writes a table."""
+
+    heading: str  # a pattern of the first line
+    has_blanks: bool = False  # in columns that only some launches had
 
 
 class Due(NamedTuple):
@@ -37,21 +44,21 @@ class _Survey:
     is_as_written: bool = True  # the whole file, but for what a kill or a crash leaves
 
 
-def is_as_written(path: Path, heading: str) -> bool:
-    return _survey(path, heading, math.inf).is_as_written
+def is_as_written(path: Path, form: Form) -> bool:
+    return _survey(path, form, math.inf).is_as_written
 
 
-def cut_back(path: Path, heading: str, due: Due) -> tuple[int, list[str]]:
+def cut_back(path: Path, form: Form, due: Due) -> tuple[int, list[str]]:
     """Returns the number of rows that are left, and any warning."""
     with writing(path):
         if not path.is_file():
             is_missed = due.rows or due.least_key > -math.inf
             return 0, [f"{path} is missing, so the new one lacks the rows before this resume."] if is_missed else []
-        found = _survey(path, heading, due.last_key)
+        found = _survey(path, form, due.last_key)
         if found.is_as_written and not found.is_cut and found.rows >= due.rows and found.key >= due.least_key:
             os.truncate(path, found.end)
             return found.rows, []
-        rows = _write_readable(path, heading, due.last_key)
+        rows = _write_readable(path, form, due.last_key)
     kept = set_aside(path)
     publish(path)
     fault = "lacks rows from before the checkpoint" if found.is_as_written else "is not as the run wrote it"
@@ -60,12 +67,12 @@ def cut_back(path: Path, heading: str, due: Due) -> tuple[int, list[str]]:
     return rows, [f"{path} {fault}. {kept} The new one starts with {rows:,}{of_all} rows{gap}."]
 
 
-def _survey(path: Path, heading: str, last_key: float) -> _Survey:
+def _survey(path: Path, form: Form, last_key: float) -> _Survey:
     with path.open("rb") as stream:
         first = stream.readline()
         names = first.decode(errors="replace").rstrip("\0")
-        if not re.fullmatch(f"{heading}\n", names):
-            return _Survey(is_as_written=not names or bool(re.fullmatch(heading, names)))
+        if not re.fullmatch(f"{form.heading}\n", names):
+            return _Survey(is_as_written=not names or bool(re.fullmatch(form.heading, names)))
         found = _Survey(end=len(first))
         separators = b"," * names.count(",") + b"\n"
         time_column = names.split(",").index("time")
@@ -76,7 +83,8 @@ def _survey(path: Path, heading: str, last_key: float) -> _Survey:
                 found.is_cut = b"," in line and key <= last_key
                 found.is_as_written = not line.translate(None, _NUMERALS + b",\n\0")
                 break
-            found.is_as_written = line.translate(None, _NUMERALS) == separators and key >= previous
+            is_filled = form.has_blanks or not (b",," in line or line.endswith(b",\n"))
+            found.is_as_written = is_filled and line.translate(None, _NUMERALS) == separators and key >= previous
             if found.is_as_written and key > previous:  # a spreadsheet writes 0.0 as 0, and rounds the other numbers
                 time = line.split(b",")[time_column].decode()
                 found.is_as_written = repr(_number(time)) == time
@@ -90,21 +98,24 @@ def _survey(path: Path, heading: str, last_key: float) -> _Survey:
     return found
 
 
-def _write_readable(path: Path, heading: str, last_key: float) -> int:
+def _write_readable(path: Path, form: Form, last_key: float) -> int:
     """Writes to the partial file the rows that can still be read, and returns their number.
 
     Those with semicolons or decimal commas cannot: a spreadsheet that writes them may have read 1.234 as 1234.
     """
     *lines, unfinished = path.read_text(encoding="utf-8-sig", errors="replace").split("\n")
     table = (_cells(line) for line in lines if "\0" not in line)
-    matches = (re.match(f"{heading}(?=,|$)", ",".join(cells)) for cells in table)
-    names = next((match[0].split(",") for match in matches if match), [])
+    names: list[str] = []
+    for heading in table:  # past any title
+        if found := re.match(f"{form.heading}(?=,|$)", ",".join(heading)):
+            names = found[0].split(",")
+            break
     rows = []
     for cells in table:
-        row = dict(zip(names, cells, strict=False))
-        if len(row) == len(names) and _number(cells[0]) <= last_key and _number(row.get("time", "")) >= 0:
-            row["time"] = repr(float(row["time"]))
-            rows.append([cell if math.isfinite(_number(cell)) else "nan" for cell in map(str.lower, row.values())])
+        row = {name: _plain(cell) for name, cell in zip(names, cells, strict=False)}
+        is_whole = len(cells) == len(heading) and (form.has_blanks or all(row.values()))
+        if is_whole and _number(row[names[0]]) <= last_key and math.isfinite(time := _number(row["time"])):
+            rows.append(list((row | {"time": repr(time)}).values()))
     rows.sort(key=lambda row: float(row[0]))
     if rows and unfinished and f"{rows[-1][0]},".startswith(unfinished[: len(rows[-1][0]) + 1]):
         rows = [row for row in rows if row[0] != rows[-1][0]]  # a part of one time's grains would pass for all of them
@@ -117,6 +128,11 @@ def _cells(line: str) -> list[str]:
         return [cell.strip() for cell in next(csv.reader([line]), None) or [""]]
     except csv.Error:
         return [""]
+
+
+def _plain(cell: str) -> str:
+    """Blank if it is no number."""
+    return cell.lower() if re.fullmatch(r"(?i)[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|nan)", cell, re.ASCII) else ""
 
 
 def _number(text: str) -> float:

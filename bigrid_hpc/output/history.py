@@ -10,10 +10,10 @@ import numpy as np
 
 from ..errors import InputError
 from .files import replace_text, sync, writing
-from .growing_tables import Due, cut_back
+from .growing_tables import Due, Form, cut_back
 
 NAME = "history.csv"
-HEADING = r"step,time,dt,energy(?:,\w[\w .-]*)*"
+FORM = Form(r"step,time,dt,energy(?:,\w[\w .-]*)*", has_blanks=True)
 
 
 def read_history(folder: str | Path) -> dict[str, np.ndarray]:
@@ -43,7 +43,7 @@ class History:
 
     def __init__(self, folder: Path, columns: Sequence[str], due: Due | None) -> None:
         self._path = folder / NAME
-        self.rows, self.warnings = cut_back(self._path, HEADING, due) if due else (0, [])
+        self.rows, self.warnings = cut_back(self._path, FORM, due) if due else (0, [])
         with writing(self._path):
             earlier, kept = _whole_rows(self._path) if self.rows else ([], [])
         self.last_step = float(kept[-1]["step"]) if kept else -1

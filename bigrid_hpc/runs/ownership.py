@@ -39,9 +39,9 @@ def is_own(path: Path) -> bool:
         return False
     match path.name:
         case history.NAME:
-            return is_as_written(path, history.HEADING)
+            return is_as_written(path, history.FORM)
         case grain_table.NAME | grain_table.BOUNDARIES:
-            return any(is_as_written(path, heading) for heading in {grain_table.heading(path.name, n) for n in (2, 3)})
+            return any(is_as_written(path, grain_table.form(path.name, dimension)) for dimension in (2, 3))
         case grain_table.ORIENTATIONS:
             # Users give their own orientations under the same heading, so that alone does not tell.
             has_them = "symmetry" in summary.read_summary(path.parent)

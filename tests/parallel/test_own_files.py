@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from support import case_with, on_root
 
 from bigrid_hpc import BigridWarning, InputError, read_grains, read_history, run
-from bigrid_hpc.output.growing_tables import Due, cut_back
+from bigrid_hpc.output.growing_tables import Due, Form, cut_back
 from bigrid_hpc.output.own_files import LEDGER
 from bigrid_hpc.output.series import read_series
 from bigrid_hpc.plots.pictures import draw_runs
@@ -197,12 +197,19 @@ def test_a_table_is_cut_back_in_silence_only_if_nothing_is_lost(tmp_path_factory
     wanted = "".join(lines[: 4 + 3 * last]).encode()
     path = tmp_path_factory.mktemp("table") / "grains.csv"
     path.write_bytes(left := "".join(lines).encode()[:cut] + bytes(zeros))
-    rows, said = cut_back(path, "time,grain", Due(last / 4, 3 * last + 3))
+    rows, said = cut_back(path, Form("time,grain"), Due(last / 4, 3 * last + 3))
     assert wanted.startswith(path.read_bytes()) and rows == len(path.read_bytes().splitlines()[1:])
     if cut >= len(wanted):
         assert (path.read_bytes(), said) == (wanted, [])
     else:
         assert said and path.with_name("grains.kept.csv").read_bytes() == left
+
+
+@pytest.mark.parametrize("row", ["0.5,", "0.5,1,234", '0.5,"1,234"', "0.5,#VALUE!"])
+def test_a_row_that_may_be_misread_stays_in_the_kept_file_alone(row, tmp_path):
+    (path := tmp_path / "grains.csv").write_text(f"time,volume\n0.0,7\n{row}\n1.0,1E-3\n")
+    assert "starts with 2 of its 3 rows" in cut_back(path, Form("time,volume"), Due(1.0, 3))[1][0]
+    assert path.read_text() == "time,volume\n0.0,7\n1.0,1e-3\n"
 
 
 def test_plots_and_exports_replace_only_their_own(done, comm):
