@@ -56,6 +56,8 @@ class Potential:
         if not defined.any():
             raise InputError("model.potential is not finite for any u that was tried. Check the formula.")
         self.barrier = float(np.ptp(values[defined]))
+        #: Where F is highest between the wells.
+        self.top = float(between[defined][values[defined].argmax()])
         #: L = max |f'|, which sets the stability limits.
         self.lipschitz = float(np.abs(curvatures[defined]).max())
         #: The least λ for which F + λu²/2 is convex.

@@ -14,6 +14,7 @@ from . import chebyshev
 from .method import Attempt, Interval, Method
 from .passes import Passes, Rates
 from .records import StepSettings
+from .separation import is_decided
 from .state import State, StepDiagnostics
 from .time_formulas import local_error
 
@@ -163,4 +164,8 @@ class ExplicitMethod(Method):
         noise = max(self.stages_for(dt), 10) ** 2 * _SINGLE_ROUNDING
         least_fall = _VISIBLE_FALL * (1 if is_single else 2) * self._energy_rounding(rates)
         is_enough = noise < self._stepping.tolerance and rates.dissipation * dt / self._unit_of_time > least_fall
-        return np.dtype(np.float32 if self._may_use_single and is_enough else float)
+        if not (self._may_use_single and is_enough):
+            return np.dtype(float)
+        # What single precision cannot hold is lost as it begins, so that is when the phases must be decided.
+        is_safe = is_single or is_decided(self._state, self._stepping.tolerance / _SINGLE_ROUNDING)
+        return np.dtype(np.float32 if is_safe else float)
