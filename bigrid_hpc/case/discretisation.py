@@ -12,7 +12,7 @@ from ..formulas.pace import pacing
 from ..json_types import JsonDict
 from . import defaults
 from .consistency import against_lattice
-from .mesh_section import ELEMENTS, LATTICE, Mesh
+from .mesh_section import ELEMENTS, LATTICE
 from .rules import ON_A_LATTICE, SECOND_ORDER
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ def _default_keys(case: "Case") -> JsonDict:
     mesh = case.mesh
     model = case.model
     equation = case.equation
-    low, sides = _bounding_box(mesh)
+    low, sides = mesh.bounding_box
     times = np.linspace(0, case.time.end, 9)
     initial = case.formula(text) if (text := case.initial.u or model.exact) else None
     potential = defaults.landscape(equation.density, initial, model.wells, low, sides, times)
@@ -60,15 +60,6 @@ def _default_keys(case: "Case") -> JsonDict:
     if mesh.is_lattice:
         return {"cells": mesh.counts(size)}
     return {"degree": defaults.DEGREE, "quadrature": "lobatto", "cells": mesh.counts(size), "element": LATTICE}
-
-
-def _bounding_box(mesh: Mesh) -> tuple[list[float], list[float]]:
-    """Its lowest corner and its sides. The origin of a disk or an annulus is its centre."""
-    origin = mesh.origin or []
-    if mesh.size:
-        return origin, mesh.size
-    radius = mesh.radius or (mesh.radii or [1])[-1]
-    return [centre - radius for centre in origin], [2 * radius] * 2
 
 
 def _element_keys(case: "Case", potential: defaults.Landscape, sides: list[float]) -> JsonDict:

@@ -69,6 +69,23 @@ class Mesh(Section):
         return 3 if self.shape == "box" else 2
 
     @property
+    def bounding_box(self) -> tuple[list[float], list[float]]:
+        """Of a built-in shape: its lowest corner and its sides. The origin of a disk or an annulus is its centre."""
+        origin = self.origin or []
+        if self.size:
+            return origin, self.size
+        radius = self.radius or (self.radii or [1])[-1]
+        return [centre - radius for centre in origin], [2 * radius] * 2
+
+    @property
+    def volume(self) -> float:
+        """Of a built-in shape."""
+        if self.size:
+            return math.prod(self.size)
+        inner, outer = self.radii or (0.0, self.radius or 1.0)
+        return math.pi * (outer**2 - inner**2)
+
+    @property
     def is_grid(self) -> bool:
         return self.shape in ("rectangle", "box")
 

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 from ..case.schema import Case, Mesh
 from ..errors import InputError, suggestion
+from ..model.grain_size import check_grain_size
 from .boxes import box_level
 from .grid import Level
 from .lattice import Lattice
@@ -56,6 +57,8 @@ def plan_grids(case: Case, comm: MPI.Comm) -> GridPair:
     coarse = case.coarse
     fine = _level(mesh, comm)
     case.check_dimension(fine.dimension)
+    if case.grains.count and mesh.shape:  # now, or the memory that they would take gets the blame
+        check_grain_size(case.grains.count, mesh.volume, mesh.bounding_box[1], case.model.epsilon)
     if coarse.given("file", "cells", "spacing"):
         cells = coarse.cells or (mesh.counts(coarse.spacing) if coarse.spacing and mesh.is_grid else None)
         keys = {"file": coarse.file, "refine": coarse.refine or 0, "cells": cells, "spacing": coarse.spacing}

@@ -17,6 +17,7 @@ from ..grids.grid import Level
 from ..grids.pairs import GridPair
 from ..model.allen_cahn import AllenCahn
 from ..model.fields import values_at
+from ..model.grain_size import mean_grain
 from ..runtime.machine import memory_limit
 from ..runtime.parallel import on_root
 from ..starts.tables import read_points
@@ -61,8 +62,12 @@ def active_share(case: Case, grids: GridPair, model: AllenCahn, comm: MPI.Comm) 
     width = math.sqrt(2) * math.log(4 / threshold) * epsilon
     if case.grains.is_given:
         width += 0 if grids.fine.is_lattice else _GRAIN_MARGIN * epsilon
-        ratio = (width + spacing) * (grain_count(case, dimension, comm) / volume) ** (1 / dimension)
-        return (1 + ratio) ** dimension - max(0, 1 - ratio) ** dimension
+        count = grain_count(case, dimension, comm)
+        size, spread = volume / count, dimension
+        if case.mesh.shape:
+            size, spread = mean_grain(count, case.mesh.volume, case.mesh.bounding_box[1])
+        ratio = (width + spacing) / size ** (1 / spread)
+        return min((1 + ratio) ** spread - max(0, 1 - ratio) ** spread, count)
     rests = case.time.scheme in SECOND_ORDER and case.solver.active_cells and model.source is None
     if not (rests and case.mesh.size and case.initial.u and not case.initial.noise and len(model.resting_values)):
         return 1.0

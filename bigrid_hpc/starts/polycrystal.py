@@ -1,7 +1,6 @@
 """The initial state of a polycrystal: a structure's grains, less any pinning particles."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
@@ -15,6 +14,7 @@ from ..grids.lattice import SIDE, Lattice
 from ..images.keys import BY_FORMAT, LabelKeys
 from ..measuring.census import grain_rows, living
 from ..model.allen_cahn import AllenCahn
+from ..model.grain_size import check_grain_size
 from ..model.grains import PARTICLES, GrainGrowth
 from ..operators.active import ActiveSet
 from ..operators.band import Band
@@ -30,8 +30,6 @@ from .shapes import FormulaGrains, Particles, Structure
 from .tables import read_points
 from .voronoi import VoronoiGrains
 
-#: In units of ε. Smaller grains are all boundary.
-_LEAST_DIAMETER = 6.0
 _POINTS_AT_ONCE = 1 << 17
 #: The random seed's independent streams, so that adding particles does not move the grains.
 _CENTRE_STREAM = 0
@@ -51,12 +49,6 @@ class GrainSettings:
     particle_fraction: float | None = None
     particle_radius: float | None = None
     data: GrainData = GrainData()
-
-
-def mean_diameter(volume: float, count: int, dimension: int) -> float:
-    """The diameter of a disk or sphere with the mean volume of `count` grains."""
-    unit_diameter_volume = math.pi / 4 if dimension == 2 else math.pi / 6
-    return (volume / count / unit_diameter_volume) ** (1 / dimension)
 
 
 class Polycrystal:
@@ -201,11 +193,7 @@ class Polycrystal:
 
 
 def _check_size(count: int, grid: Grid, epsilon: float) -> None:
-    if (diameter := mean_diameter(grid.volume, count, grid.dimension)) < _LEAST_DIAMETER * epsilon:
-        raise InputError(
-            f"{count} grains of mean diameter {diameter:.3g} are too small for epsilon = {epsilon:g}: they would be "
-            f"all boundary. Lower epsilon to {diameter / 20:.2g} or less, or use fewer grains or a larger domain."
-        )
+    check_grain_size(count, grid.volume, np.ptp(grid.bounds, axis=0).tolist(), epsilon)
 
 
 def _samples(grid: Grid, needs_every_node: bool) -> tuple[int, Callable[[np.ndarray], np.ndarray]]:
