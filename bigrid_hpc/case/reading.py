@@ -1,6 +1,5 @@
 """From a file, a built-in name or a dictionary to a checked `Case`, or to one clear message."""
 
-import copy
 import re
 import tomllib
 from collections.abc import Mapping
@@ -9,6 +8,7 @@ from pathlib import Path
 from ..errors import InputError, suggestion
 from ..formulas.parser import RESERVED, VARIABLES, Scope
 from ..json_types import JsonDict, JsonMapping
+from ..keys.plain import plain_table
 from ..keys.section import validated
 from .catalogue import example_path, examples
 from .image_domain import ask_for_epsilon, mesh_keys_from_image
@@ -36,14 +36,14 @@ def load_case(source: str | Path | JsonMapping | Case, overrides: JsonMapping | 
     if isinstance(source, Case):
         source = _as_written(source)
     if isinstance(source, Mapping):
-        data = copy.deepcopy(dict(source))
+        data = plain_table(source)
         folder = Path()
     else:
         path = _locate(source)
         data = _read_toml(path)
         folder = path.parent
     data = _normalised(data)
-    for key, value in (overrides or {}).items():
+    for key, value in plain_table(overrides or {}).items():
         _override(data, key, value)
     if isinstance(version := data.get("version"), int) and version > CASE_VERSION:
         raise InputError(f"the case has version {version}, and this release reads {CASE_VERSION}. Upgrade bigrid-hpc.")

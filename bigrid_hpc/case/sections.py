@@ -191,7 +191,12 @@ class Output(Section):
     def _distinct_columns(self) -> Self:
         taken = {*HISTORY_COLUMNS, "error"} - {"volume"}  # users may define the volume their own way
         for name in [*self.integrals, *self.probes]:
-            if name in taken or not re.fullmatch(r"\w[\w .-]*", name):
-                raise InputError(f"'{name}' cannot name a new history column. Choose an unused word.")
+            if not re.fullmatch(r"\w[\w .-]*", name):
+                raise InputError(
+                    f"{name!r} cannot name a history column. A name may have only letters, digits, spaces, _, . and -, "
+                    "and begins with a letter, a digit or _."
+                )
+            if name in taken:
+                raise InputError(f"'{name}' cannot name a new history column, since one has it. Choose an unused word.")
             taken.add(name)
         return self

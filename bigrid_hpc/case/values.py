@@ -58,11 +58,10 @@ def _interval(value: object, info: ValidationInfo) -> int | str:
 def _points(value: object, info: ValidationInfo) -> str | list[list[float]]:
     if isinstance(value, str | Path):
         return _existing(str(value), info)
-    rows = value.tolist() if hasattr(value, "tolist") else value
-    if not isinstance(rows, list | tuple) or len(rows) < 2 or not all(isinstance(row, list | tuple) for row in rows):
+    if not isinstance(value, list) or len(value) < 2 or not all(isinstance(row, list) for row in value):
         raise InputError("expected two or more centres, such as [[0.1, 0.2], [0.7, 0.4]], or the name of a CSV file.")
     return [
-        [float(x) if isinstance(x, float) and math.isfinite(x) else as_number(x, info) for x in row] for row in rows
+        [float(x) if isinstance(x, float) and math.isfinite(x) else as_number(x, info) for x in row] for row in value
     ]
 
 
@@ -75,12 +74,11 @@ def _blocks(value: object, info: ValidationInfo) -> bool | str | None:
 def _orientations(value: object, info: ValidationInfo) -> str | list[list[float]]:
     if isinstance(value, str | Path):
         return "random" if str(value).strip().lower() == "random" else _existing(str(value), info)
-    rows = value.tolist() if hasattr(value, "tolist") else value
-    if not isinstance(rows, list | tuple) or not all(isinstance(row, list | tuple) and len(row) == 3 for row in rows):
+    if not isinstance(value, list) or not all(isinstance(row, list) and len(row) == 3 for row in value):
         raise InputError(
             'expected "random", the name of a CSV file, or three Euler angles for each grain: [[0, 30, 45], …].'
         )
-    return [[as_number(angle, info) for angle in row] for row in rows]
+    return [[as_number(angle, info) for angle in row] for row in value]
 
 
 def table_column(text: str) -> tuple[str, str] | None:

@@ -27,6 +27,7 @@ VARIABLES = ("x", "y", "z", "t", "u", "grad_u_squared")
 RESERVED = (*VARIABLES, "pi", *DEFINITIONS)
 _ALIASES = {"ln": "log", "arctan": "atan", "arcsin": "asin", "arccos": "acos", "arctan2": "atan2", "if": "where"}
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "π": "pi", "ε": "epsilon", "²": "^2", "³": "^3"})
+_NOT_FINITE_CURE = "Look for a division by zero, an overflow, or a root or logarithm of a negative number."
 _TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[^\W\d]\w*|\*\*|<=|>=|\S")
 
 
@@ -118,10 +119,7 @@ class _Parser:
             )
         for number in expression.atoms(sympy.Number, type(sympy.zoo)):
             if not number.is_real or not math.isfinite(number):
-                raise InputError(
-                    f"'{self.text[:80]}' is not a finite real number. "
-                    "Look for a division by zero, an overflow, or a root or logarithm of a negative number."
-                )
+                raise InputError(f"'{self.text[:80]}' is not a finite real number. {_NOT_FINITE_CURE}")
         return expression
 
     def peek(self) -> str:
@@ -218,6 +216,8 @@ def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
         with np.errstate(all="ignore"):
             return sympy.Float(float(np.float64(base) ** np.float64(exponent)))
     if exponent.is_Number:
+        if not math.isfinite(exponent):
+            raise InputError(f"an exponent is not a finite real number. {_NOT_FINITE_CURE}")
         inner = max((abs(power.exp) for power in base.atoms(sympy.Pow) if power.exp.is_Number), default=1)
         if not abs(float(exponent)) * max(1, inner) <= MAX_EXPONENT:
             raise InputError(f"the formula raises a variable to a power beyond {MAX_EXPONENT}. Lower it.")

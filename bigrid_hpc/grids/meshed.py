@@ -10,6 +10,7 @@ from ..errors import InputError
 from ..model.fields import Field, as_ufl
 from ..runtime import stack
 from ..runtime.exchange import Fetch
+from ..runtime.parallel import private
 from .element import Lagrange
 from .grid import Columns, Grid, Tag
 from .space import Space
@@ -36,7 +37,7 @@ class MeshGrid(Grid):
             )
         element, columns = _element(function_space)
         geometry, vertices = self._geometry()
-        super().__init__(geometry, element, len(vertices), function_space.dim(), self.mesh.comm)
+        super().__init__(geometry, element, len(vertices), function_space.dim(), private(self.mesh.comm))
         self._vertices = vertices
         self._numbering = function_space.dof_dset.lgmap.indices.astype(np.int64)
         owned = function_space.dof_dset.size

@@ -1,8 +1,9 @@
 """The kinds of value that a key may take: numbers, formulas and words, and how each is cleaned and checked."""
 
+import contextlib
 import math
 import re
-from typing import Annotated
+from typing import Annotated, SupportsFloat, cast
 
 from pydantic import BeforeValidator, Field, ValidationInfo
 
@@ -20,6 +21,14 @@ def as_scalar(value: object) -> str | float:
     if isinstance(value, float) and not math.isfinite(value):
         raise InputError(f"expected a finite number, not {value}.")
     return value
+
+
+def real_number(value: object, name: str) -> float:
+    """A caller's argument, which may be infinite."""
+    with contextlib.suppress(TypeError, ValueError):
+        if not math.isnan(number := float(cast(SupportsFloat, value))):
+            return number
+    raise InputError(f"`{name}` must be a number, not {value!r}.")
 
 
 def as_number(value: object, info: ValidationInfo) -> float:

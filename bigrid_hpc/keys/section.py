@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from ..errors import InputError, suggestion
 from ..json_types import JsonMapping
+from .plain import plain
 
 if TYPE_CHECKING:
     from pydantic_core import ErrorDetails
@@ -51,7 +52,7 @@ SectionType = TypeVar("SectionType", bound=Section)
 
 def validated(kind: type[SectionType], data: JsonMapping, context: JsonMapping | None = None) -> SectionType:
     try:
-        return kind.model_validate(data, context=context)
+        return kind.model_validate(plain(data), context=context)
     except ValidationError as failure:
         # A misspelt key also makes the right one missing; the misspelling is the cause.
         first = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
@@ -74,9 +75,11 @@ def _explain(kind: type[Section], error: "ErrorDetails") -> str:
     if error["type"] in ("model_type", "dict_type"):
         return f"{key} must be a section. Write [{key}] on a line of its own, with its keys below."
     limit = next(iter(error.get("ctx", {}).values()), None)
+    is_positive = isinstance(error["input"], int | float) and error["input"] > 0
+    least = "positive" if limit == 1e-100 and not is_positive else f"at least {limit}"
     demand = {
         "greater_than": f"should be greater than {limit}",
-        "greater_than_equal": "should be positive" if limit == 1e-100 else f"should be at least {limit}",
+        "greater_than_equal": f"should be {least}",
         "less_than": f"should be less than {limit}",
         "less_than_equal": f"should be at most {limit}",
     }.get(error["type"], error["msg"].removeprefix("Input "))

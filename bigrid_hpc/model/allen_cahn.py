@@ -15,6 +15,7 @@ from ..formulas.functions import call
 from ..formulas.pace import LEAST_PACE, pacing
 from ..formulas.parser import Scope
 from ..formulas.wells import U
+from ..keys.plain import plain_keys
 from ..keys.section import validated
 from .fields import (
     SPACE,
@@ -129,11 +130,11 @@ class AllenCahn:
         source = self.field(source, "the source")
         self.source = None if isinstance(source, sympy.Expr) and source.is_zero else source
         self.boundary = {
-            tag: self.field(value, f"the value on boundary {tag}") for tag, value in (boundary or {}).items()
+            tag: self.field(value, f"the value on boundary {tag}") for tag, value in plain_keys(boundary).items()
         }
         angles = {str(tag): degrees for tag, degrees in (contact_angle or {}).items()}
         angles = validated(ContactAngles, {"contact_angle": angles}).contact_angle
-        self.contact_angle = dict(zip(contact_angle or {}, angles.values(), strict=True))
+        self.contact_angle = dict(zip(plain_keys(contact_angle), angles.values(), strict=True))
 
     def field(self, given: Field, name: str) -> Field:
         return parsed(given, self.scope, name)

@@ -12,6 +12,7 @@ from ..formulas.functions import DEFINITIONS, call, evaluate
 from ..formulas.intervals import Interval
 from ..formulas.parser import Scope
 from ..formulas.wells import U
+from ..keys.plain import plain
 
 if TYPE_CHECKING:
     from ufl.core.expr import Expr
@@ -91,8 +92,8 @@ def parsed(field: Field, scope: Scope, name: str) -> Field:
     """A formula wherever that is possible. UFL stays as it is if it has coefficients, which its owner may change."""
     if field is None or isinstance(field, sympy.Expr):
         return field
-    if isinstance(field, str | int | float | np.number):
-        return scope.parse(str(field), "xyzt")
+    if not callable(field) and isinstance(text := plain(field), str | int | float):
+        return scope.parse(text, "xyzt")
     if not callable(field):
         raise InputError(f"{name} is a {type(field).__name__}. Give a number, a formula, UFL, or a function of time.")
     import firedrake

@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import sympy
@@ -15,6 +15,9 @@ from ..formulas.wells import U
 from .allen_cahn import NO_LABEL, PAIRS, SQUARES, AllenCahn, Pointwise
 from .crystals import PLAIN_TENSION, Boundaries, Crystals, boundaries_between
 
+if TYPE_CHECKING:
+    from ufl.core.expr import Expr
+
 #: The field of the pinning particles. Grains are the fields from 1 on.
 PARTICLES = 0
 
@@ -22,8 +25,9 @@ PARTICLES = 0
 class GrainGrowth(AllenCahn):
     """∂η_i/∂t = mobility (Δη_i − (η_i³ − η_i + 3 η_i Σ_{j≠i} η_j²)/ε²), with an order parameter for each grain.
 
-    `mobility` is a number, or a formula in x, y, z and t. The keys of [grains] may make the boundaries unequal, and
-    add stored energy; docs/polycrystals.md has that equation.
+    `mobility` is a number, a formula in x, y, z and t, or a UFL expression, which may hold the caller's `Function`s and
+    `Constant`s. The keys of [grains] may make the boundaries unequal, and add stored energy; docs/polycrystals.md has
+    that equation.
     """
 
     resting_slack = tuning.GRAIN_TAIL_FACTOR
@@ -34,7 +38,7 @@ class GrainGrowth(AllenCahn):
     #: The last fields, of the grains that nucleate.
     seed_fields = range(0)
 
-    def __init__(self, epsilon: float, *, mobility: float | str | sympy.Expr = 1.0) -> None:
+    def __init__(self, epsilon: float, *, mobility: "float | str | sympy.Expr | Expr" = 1.0) -> None:
         # Across a boundary, each η follows this double well. It sets the widths and the time scales.
         super().__init__(epsilon, mobility=mobility, potential="u^2 * (1 - u)^2", wells=(0, 1))
 

@@ -26,7 +26,7 @@ DOUBLE_WELL = "(u^2 - 1)^2 / 4"
 def _mobility(value: object, info: ValidationInfo) -> float | str:
     parsed = scope_of(info).parse(as_scalar(value), "xyzt")
     if not parsed.free_symbols and not 1e-100 <= parsed <= 1e100:
-        raise InputError(f"it should be positive and below 1e100, not {value}.")
+        raise InputError(f"it should be positive, from 1e-100 to 1e100, not {value}.")
     return str(value) if parsed.free_symbols else float(parsed)
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from ..case.idle_keys import idle_keys, is_changed
 from ..case.reading import load_case
@@ -18,9 +19,10 @@ from ..case.values import seconds
 from ..errors import BigridError, BigridWarning, InputError, OutputError, SolverError, warn
 from ..grids.pairs import GridPair, plan_grids
 from ..json_types import JsonDict, JsonMapping
+from ..keys.kinds import real_number
 from ..model.grains import GrainGrowth
 from ..output.summary import write_summary
-from ..runtime.parallel import on_root, together
+from ..runtime.parallel import on_root, private, together
 from ..runtime.signals import catching_signals, received_signal
 from ..runtime.timing import seconds_by_phase
 from ..simulation.from_case import build_model, build_problem, build_start
@@ -50,14 +52,14 @@ def run(
     Its "status" is "finished", or "stopped" after a signal or at `walltime` (seconds, or text such as
     "23:50:00"). `on_step` gets the history row of the starting state and of each step, on every rank.
     """
-    comm = comm or MPI.COMM_WORLD
+    comm = private(_communicator(comm))
     launched = time.monotonic()
     phases_before = seconds_by_phase()
     if resume and overwrite:
         raise InputError("--resume and --overwrite exclude each other. Keep one.")
     with together(comm):
         checked = load_case(case)
-        limit = seconds(walltime) if isinstance(walltime, str) else walltime
+        limit = _wall_seconds(walltime)
     deadline = Deadline(on_root(comm, slurm_seconds_left) if limit is None else limit)
     folder = RunFolder(Path(out), comm)
     with catching_signals(), _collecting_warnings() as notes, folder.locked():
@@ -103,6 +105,22 @@ def run(
                 write_summary(folder.path, {**summary, "status": "failed", "reason": repr(failure)})
             raise
     return comm.bcast(summary)
+
+
+def _communicator(given: object) -> MPI.Comm:
+    if isinstance(given, PETSc.Comm):
+        given = given.tompi4py()
+    if given is None:
+        return MPI.COMM_WORLD
+    if not isinstance(given, MPI.Intracomm) or given == MPI.COMM_NULL:
+        raise InputError("`comm` is no communicator that holds this rank. Call run only on the ranks that it holds.")
+    return given
+
+
+def _wall_seconds(walltime: float | str | None) -> float | None:
+    if walltime is None:
+        return None
+    return seconds(walltime) if isinstance(walltime, str) else real_number(walltime, "walltime")
 
 
 def started(case: Case, grids: GridPair, comm: MPI.Comm) -> Stepper:

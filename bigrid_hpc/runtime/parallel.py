@@ -1,9 +1,8 @@
 """Work that the ranks share. What fails on some ranks only is made to fail on all of them alike."""
 
 import contextlib
-import functools
 from collections.abc import Callable, Iterator
-from typing import TypeVar, cast
+from typing import TypeVar
 
 import numpy as np
 from mpi4py import MPI
@@ -12,6 +11,8 @@ from ..errors import BigridError
 
 Result = TypeVar("Result")
 Part = TypeVar("Part")
+
+_copies: list[MPI.Comm] = []
 
 
 @contextlib.contextmanager
@@ -54,16 +55,18 @@ def in_turn(comm: MPI.Comm, part: Part, work: Callable[[Iterator[Part]], None]) 
 
 
 def private(comm: MPI.Comm) -> MPI.Comm:
-    """Collective at first. A copy on which our messages cannot meet a caller's own. It is freed with the original."""
-    if (copy := comm.Get_attr(_private_key())) is None:
-        copy = comm.Dup()
-        comm.Set_attr(_private_key(), copy)
-    return cast(MPI.Comm, copy)
+    """Collective at first. A copy on which our messages cannot meet a caller's own.
 
-
-@functools.cache
-def _private_key() -> int:
-    return MPI.Comm.Create_keyval(delete_fn=lambda comm, key, copy: copy.Free())
+    All communicators of the same ranks in the same order share one copy, which is kept. A copy for each would pile up
+    even if it were freed: PETSc makes its own of it, and keeps that for objects that it never destroys.
+    """
+    if comm in _copies:
+        return comm
+    for copy in _copies:
+        if comm.Compare(copy) == MPI.CONGRUENT:
+            return copy
+    _copies.append(comm.Dup())
+    return _copies[-1]
 
 
 def share(count: int, comm: MPI.Comm) -> slice:

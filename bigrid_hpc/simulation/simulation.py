@@ -13,6 +13,7 @@ from ..case.rules import CORRECTED, EXPLICIT, STABILIZED, WITH_COARSE_GRID, Feat
 from ..case.sections import Grains, Initial, NucleationKeys, Solver, Stepping, petsc_text
 from ..errors import InputError, warn
 from ..json_types import JsonMapping
+from ..keys.kinds import real_number
 from ..keys.section import validated
 from ..measuring.census import census
 from ..measuring.leaders import leaders
@@ -80,7 +81,7 @@ class Simulation:
         has_grains = isinstance(model, GrainGrowth)
         seeds = validated(NucleationKeys, nucleation or {}, context)
         scalar_only = {
-            "noise": noise,
+            "noise": randomness.noise,
             "solver.active_cells = false": not settings.active_cells,
         }
         check_features(
@@ -96,7 +97,7 @@ class Simulation:
 
         self._grid = grid = MeshGrid(space)
         if not has_grains:
-            field = initial if isinstance(initial, np.ndarray) else model.field(initial, "the initial field")
+            field = initial if _is_array(initial) else model.field(initial, "the initial field")
             start: Start = InitialField(field, randomness.noise, randomness.seed, grid)
         elif isinstance(initial, Mapping) and (grains := validated(Grains, initial, context)).is_given:
             assert isinstance(model, GrainGrowth)
@@ -170,7 +171,7 @@ class Simulation:
         model = self._stepper.model
         if isinstance(model, GrainGrowth):
             raise InputError("the u of grains only shows their numbers, and cannot be set. Build a new simulation.")
-        if not isinstance(field, np.ndarray):
+        if not _is_array(field):
             field = model.field(field, "the new field")
             if field is None:
                 raise InputError("the new field is None. Give a number, a formula, UFL or an array.")
@@ -196,12 +197,14 @@ class Simulation:
 
     def advance(self, until: float = math.inf) -> Record:
         """Take one accepted step that does not pass `until`. A `SolverError` leaves the field as it was."""
+        until = real_number(until, "until")
         self._warn_if_copy_changed()
         self._stepper = up_to_date(self._stepper)
         return self._stepper.advance(until)
 
     def steps(self, until: float) -> Iterator[Record]:
         """Advance to exactly `until`, yielding each accepted step."""
+        until = real_number(until, "until")
         while self.time < until:
             yield self.advance(until)
 
@@ -210,6 +213,10 @@ class Simulation:
         is_changed = shown is not None and not np.array_equal(shown, self._function.dat.data_ro)
         if self._grid.comm.allreduce(is_changed):
             warn("simulation.u is a copy, so changing it has no effect. To set the field, write simulation.u = ...")
+
+
+def _is_array(field: Field) -> bool:
+    return isinstance(field, np.ndarray) and field.ndim > 0
 
 
 def _coarse_grid(

@@ -31,9 +31,9 @@ class Accelerator:
         if min(kappa, depth) < 1:
             raise InputError(f"the accelerator has kappa = {kappa} and depth = {depth}. Both must be 1 or more.")
         self.method = method
-        self.kappa = kappa
-        self.depth = depth
-        self.restart = restart or 0
+        self.kappa = int(kappa)
+        self.depth = int(depth)
+        self.restart = int(restart or 0)
         self.restarts = 0
         self._work: list[PETSc.Vec] = []
 

@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -66,6 +67,9 @@ def test_other_spellings_give_the_clean_case(variant, tmp_path):
         ("time.stpe=", "Did you mean 'step'"),
         ("model.epsilon=", "model.epsilon is missing"),
         ("model.epsilon=0", "model.epsilon should be positive"),
+        ("model.epsilon=1e-200", "model.epsilon should be at least 1e-100, not 1e-200"),
+        ("model.mobility=1e-200", "from 1e-100 to 1e100"),
+        ("output.probes.u(left)=[0, 0]", "may have only letters, digits, spaces"),
         ("model.epsilon=nan", "finite number"),
         ("model.epsilon=true", "expected a number"),
         ("model.epsilon=x", "must be a constant"),
@@ -119,6 +123,27 @@ def test_any_value_is_accepted_or_refused_in_one_line(key, value):
         assert "\n" not in str(refusal)
     else:
         assert load_case(case).model_dump() == case.model_dump()
+
+
+def as_numpy(value, whole, real):
+    if isinstance(value, dict):
+        return {np.str_(key): as_numpy(entry, whole, real) for key, entry in value.items()}
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        return tuple(as_numpy(entry, whole, real) for entry in value)
+    array = np.array(value)
+    return array.astype({"i": whole, "f": real}.get(array.dtype.kind, array.dtype))[()]
+
+
+@pytest.mark.parametrize(("whole", "real"), [(np.int64, np.float64), (np.uint16, np.float32)])
+@pytest.mark.parametrize("name", ["circle", "abnormal", "nucleation", "pfhub7"])
+def test_numpy_serves_for_every_key(name, whole, real):
+    further = {"petsc": {"fine_ksp_max_it": 40, "log_view": True}, "parameters.spare": 0.3}
+    if name == "nucleation":
+        further |= {"nucleation.seeds": [{"at": [3, 4], "time": 0.1}], "output.probes.here": [0.2, 0.3]}
+    expected = load_case(name, further)
+    written = as_numpy(expected.model_dump(exclude_none=True), whole, real)
+    for case in (load_case(written), load_case(name, written), load_case(name, as_numpy(further, whole, real))):
+        assert case.model_dump_json() == expected.model_dump_json()
 
 
 def test_paths_are_relative_to_the_case(tmp_path):

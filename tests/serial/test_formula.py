@@ -57,6 +57,8 @@ def test_parameters_in_any_order_and_with_any_name():
         ("0 < x < 1", "cannot be chained"),
         ("x / 0", "not a finite real"),
         ("sqrt(-1)", "not a finite real"),
+        ("(1 + x^4)^log(-2)", "an exponent is not a finite real"),
+        ("x^(1 / 0)", "an exponent is not a finite real"),
         ("9^9^9^9", "not a finite real"),
         ("((x + x)^999)^999", "power beyond 1000"),
         ("(" * 500 + "x" + ")" * 500, "nests more than 40"),
