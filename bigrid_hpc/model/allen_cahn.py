@@ -46,8 +46,8 @@ class PairTerms(NamedTuple):
 
     force: sympy.Symbol  # over η: 2t + 2 (e − ē)/Σ η², with ē the mean of e by η²
     density: sympy.Symbol  # over η²: t/2 + e/Σ η²
-    drag: sympy.Symbol  # 1 over the mean of σ m by η_i² η_j²
-    coupling: sympy.Symbol  # 4 times the same mean of γ − 3/2
+    drag: sympy.Symbol  # 1 over the mean of σ m with the other grains, by their η²
+    coupling: sympy.Symbol  # 4 times the mean of γ − 3/2 over all pairs, by η_i² η_j²
 
 
 PAIRS = PairTerms(*(sympy.Symbol(f"pair_{name}") for name in PairTerms._fields))

@@ -19,3 +19,8 @@ enum { PAIR_FORCE, PAIR_DENSITY, PAIR_DRAG, PAIR_COUPLING, PAIR_TERMS };
 #define GRAINS_SHARE(p) ((1 - (p)) * (1 - (p)) / ((p) * (p) + (1 - (p)) * (1 - (p))))
 /* Added to the grains' Σ η² for each unit of the particle's, so that the mean exists deep inside a particle too. */
 #define LEAST_SQUARES ((REAL)1e-3)
+
+/* In a grain's mean mobility, each other grain has this much weight at least, so that the mean exists where none has
+   a tail. The plain mobility has a far smaller weight, and so counts only for a grain that is alone. */
+#define LEAST_WEIGHT ((REAL)1e-20)
+#define PLAIN_WEIGHT ((REAL)1e-36)

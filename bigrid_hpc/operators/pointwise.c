@@ -99,28 +99,30 @@ void site_squares(long count, const int32_t *sites, const double *old, const dou
 }
 
 /* The `PairTerms` of u + along d. `points` lists each site's from its start, and `rows` has γ − 3/2 and σ m for each
-   of them with each later one. Each pair has a least weight, so that inside a grain the means are of its boundaries. */
+   of them with each later one. */
 void pair_terms(long count, long site_count, const int64_t *starts, const int64_t *points, const double *densities,
                 const double (*rows)[2], const double *old, const double *increment, double along, double *restrict pairs)
 {
   for (long site = 0; site < site_count; site++) {
     const long first = starts[site], size = starts[site + 1] - first;
-    double squares[size], repulsions[size], total = 0, stored = 0, particle = 0;
+    double squares[size], repulsions[size], weights[size], mobilities[size], total = 0, stored = 0, particle = 0;
     for (long a = 0; a < size; a++) {
       const double v = old[points[first + a]] + along * increment[points[first + a]];
-      squares[a] = v * v, repulsions[a] = 0;
+      squares[a] = v * v + LEAST_WEIGHT, repulsions[a] = 0, weights[a] = mobilities[a] = PLAIN_WEIGHT;
       if (IS_PARTICLE(densities[first + a]))
         total += LEAST_SQUARES * squares[a], particle += v;
       else
         total += squares[a], stored += densities[first + a] * squares[a];
     }
-    double weights = 1e-40, gamma = 0, moving_weights = 1e-40, mobility = 1e-40;
+    double pair_weights = PLAIN_WEIGHT, gamma = 0;
     for (long a = 0; a < size; a++)
       for (long b = a + 1; b < size; b++, rows++) {
-        const double weight = squares[a] * squares[b] + 1e-20;
+        const double weight = squares[a] * squares[b];
         repulsions[a] += (*rows)[0] * squares[b], repulsions[b] += (*rows)[0] * squares[a];
-        weights += weight, gamma += (*rows)[0] * weight;
-        if (!IS_PARTICLE(densities[first + a] + densities[first + b])) moving_weights += weight, mobility += (*rows)[1] * weight;
+        pair_weights += weight, gamma += (*rows)[0] * weight;
+        if (IS_PARTICLE(densities[first + a] + densities[first + b])) continue; /* its surface lends no mobility */
+        weights[a] += squares[b], mobilities[a] += (*rows)[1] * squares[b];
+        weights[b] += squares[a], mobilities[b] += (*rows)[1] * squares[a];
       }
     const double inverse = 1 / fmax(total, LEAST_SQUARES / 2), scale = GRAINS_SHARE(particle) * inverse;
     for (long a = 0; a < size; a++) {
@@ -128,8 +130,8 @@ void pair_terms(long count, long site_count, const int64_t *starts, const int64_
       const double density = IS_PARTICLE(densities[first + a]) ? 0 : densities[first + a];
       PAIR(PAIR_FORCE) = 2 * repulsions[a] + 2 * (density - stored * inverse) * scale;
       PAIR(PAIR_DENSITY) = repulsions[a] / 2 + density * scale;
-      PAIR(PAIR_DRAG) = moving_weights / mobility;
-      PAIR(PAIR_COUPLING) = 4 * gamma / weights;
+      PAIR(PAIR_DRAG) = weights[a] / mobilities[a];
+      PAIR(PAIR_COUPLING) = 4 * gamma / pair_weights;
     }
   }
 }

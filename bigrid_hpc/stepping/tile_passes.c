@@ -35,8 +35,8 @@ typedef struct {
     for (long piece = first; COUPLED && piece < end; piece++)                                                     \
       EACH_VECTOR squares.vectors[k] += field[piece].vectors[k] * field[piece].vectors[k];                        \
     CellPairs of_cell;                                                                                            \
-    Tile repulsions[UNEQUAL ? end - first : 1];                                                                   \
-    if (UNEQUAL) pair_row = cell_pairs(end - first, field + first, densities + first, pair_row, &squares, repulsions, &of_cell);
+    PiecePairs of_pieces[UNEQUAL ? end - first : 1];                                                              \
+    if (UNEQUAL) pair_row = cell_pairs(end - first, field + first, densities + first, pair_row, &squares, of_pieces, &of_cell);
 #define EACH_PIECE(field)                          \
   for (long piece = first; piece < end; piece++) { \
     const Tile *beside[FACES];                     \
@@ -47,7 +47,7 @@ typedef struct {
 #define POINTWISE(formula)                                 \
   ({                                                       \
     Lanes result, pairs[PAIR_TERMS];                       \
-    if (UNEQUAL) piece_pairs(&of_cell, repulsions + piece - first, densities[piece], k, pairs); \
+    if (UNEQUAL) piece_pairs(&of_cell, of_pieces + piece - first, densities[piece], k, pairs); \
     EACH_LANE {                                            \
       const long i = piece * NODES + k * LANES + l;        \
       const REAL u = own[l], s = squares.vectors[k][l];    \
