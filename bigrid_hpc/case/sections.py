@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping
 from typing import Annotated, Self
 
+import sympy
 from pydantic import Field, PrivateAttr, model_validator
 
 from .. import tuning
@@ -26,8 +27,20 @@ from ..keys.kinds import (
     one_of,
 )
 from ..keys.section import Section
+from ..model.recovery import recovery_law
 from .rules import SCHEMES
-from .values import Blocks, ByGrain, ExistingPath, Interval, Orientations, Points, boundary_law
+from .values import (
+    Blocks,
+    ByGrain,
+    ExistingPath,
+    Interval,
+    Orientations,
+    Points,
+    ShareLeft,
+    boundary_law,
+    of_a_grain,
+    table_column,
+)
 
 ACCELERATORS = ("anderson", "picard", "lemarechal", "delta")
 HISTORY_COLUMNS = (
@@ -81,6 +94,7 @@ class Grains(Section):
     boundary_energy: Annotated[str, boundary_law(NAMED_ENERGIES)] | None = None
     boundary_mobility: Annotated[str, boundary_law(NAMED_MOBILITIES)] | None = None
     stored_energy: ByGrain | None = None
+    recovery: ShareLeft | None = None
 
     @property
     def label_keys(self) -> LabelKeys:
@@ -89,6 +103,11 @@ class Grains(Section):
     def laws(self, scope: Scope) -> BoundaryLaws:
         energy = parsed_law(self.boundary_energy or 1, NAMED_ENERGIES, scope)
         return BoundaryLaws(energy, parsed_law(self.boundary_mobility or 1, NAMED_MOBILITIES, scope))
+
+    def recovery_law(self, scope: Scope) -> sympy.Expr | None:
+        given = self.stored_energy
+        formula = of_a_grain(given, scope) if isinstance(given, str) and not table_column(given) else None
+        return recovery_law(formula, of_a_grain(self.recovery or 1, scope))
 
     def blocks_file(self, mesh_file: str | None) -> str | None:
         if self.blocks is True and not mesh_file:
@@ -106,6 +125,8 @@ class Grains(Section):
             raise InputError("particle_fraction and particle_radius go together. Give both.")
         if not self.is_given and self.model_dump(exclude_defaults=True):
             raise InputError("no grains are described. Give one of count, points, image, shapes and blocks.")
+        if self.recovery and self.stored_energy is None:
+            raise InputError("recovery is the share of the stored energy that is left, so give stored_energy too.")
         if len(self.shapes or ()) == 1:
             raise InputError("shapes needs a formula for each grain, the surrounding one too. Add 1 less the first.")
         return self

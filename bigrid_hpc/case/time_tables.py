@@ -72,6 +72,7 @@ def outrun_tables(case: "Case") -> list[str]:
     """A sentence for each table that is read beyond its rows, which is often a sign of other units of time."""
     now = sympy.Symbol("t")
     formulas = [*map(sympy.S, case.equation), *map(case.formula, case.field_formulas().values())] if case.tables else []
+    formulas += [sympy.S(case.grains.recovery_law(case.scope) or 0)]
     uses = [use for formula in formulas for use in tables_in(formula)]
     sentences = []
     for name, table in case.scope.tables.items():

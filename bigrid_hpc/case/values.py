@@ -5,10 +5,12 @@ import re
 from pathlib import Path
 from typing import Annotated
 
+import sympy
 from pydantic import BeforeValidator, Field, ValidationInfo
 
 from ..errors import InputError
 from ..formulas.boundary_laws import parsed_law
+from ..formulas.parser import Scope
 from ..keys.kinds import (
     Whole,
     as_number,
@@ -87,16 +89,31 @@ def table_column(text: str) -> tuple[str, str] | None:
     return (found[1], (found[2] or "").strip()) if found else None
 
 
+def of_a_grain(text: str | float, scope: Scope) -> sympy.Expr:
+    """A formula in the grain's number i and the time."""
+    return scope.with_variables("i").parse(text, "it")
+
+
 def _by_grain(value: object, info: ValidationInfo) -> str | list[float]:
     rows = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(rows, list | tuple):
+        if any(scope_of(info).parse(as_scalar(entry), "t").free_symbols for entry in rows):
+            raise InputError(
+                "the entries of a list are constants. List the energies at t = 0, and give the share that is left "
+                "at time t as grains.recovery; or write one formula in i and t."
+            )
         return [as_number(entry, info) for entry in rows]
     if table := table_column(text := str(rows if isinstance(rows, Path) else as_scalar(rows))):
         path = _existing(table[0], info)
         column = table[1]
         return f"{path}:{column}" if column else path
-    scope_of(info).with_variables("i").parse(text, "i")
+    of_a_grain(text, scope_of(info))
     return text
+
+
+def _recovery(value: object, info: ValidationInfo) -> str:
+    of_a_grain(as_scalar(value), scope_of(info))
+    return str(value)
 
 
 def boundary_law(named: dict[str, str]) -> BeforeValidator:
@@ -118,3 +135,4 @@ Points = Annotated[str | list[list[float]], BeforeValidator(_points)]
 Blocks = Annotated[bool | str | None, BeforeValidator(_blocks)]
 Orientations = Annotated[str | list[list[float]], BeforeValidator(_orientations)]
 ByGrain = Annotated[str | list[float], BeforeValidator(_by_grain)]
+ShareLeft = Annotated[str, BeforeValidator(_recovery)]

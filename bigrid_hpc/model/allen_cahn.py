@@ -29,6 +29,7 @@ from .fields import (
     potential_from_ufl,
 )
 from .potential import Potential
+from .recovery import Recovery
 from .sections import DOUBLE_WELL, ContactAngles, Model
 
 if TYPE_CHECKING:
@@ -89,6 +90,8 @@ class AllenCahn:
     resting_slack = 1.0
     #: In which steps are measured, and `mobility` and `reaction_time` hold. `paced` sets it.
     effective_time = EffectiveTime()
+    #: For grains whose stored energy changes with time.
+    recovery: Recovery | None = None
 
     def __init__(
         self,
@@ -229,8 +232,12 @@ class AllenCahn:
         """The field that fills a cell with this label."""
         return np.zeros_like(labels)
 
-    def resting_energy(self, volumes: np.ndarray) -> float:
+    def resting_energy(self, volumes: np.ndarray, time: float) -> float:
         """Of resting cells with these volumes by label, beyond their part of the pointwise density."""
+        return 0.0
+
+    def supplied_energy(self, times: np.ndarray) -> float:
+        """The most that a unit volume gains from outside between these rising times, which the energy law allows."""
         return 0.0
 
     @property

@@ -18,7 +18,7 @@ class Crystals:
     """By field. Those of particles mean nothing."""
 
     orientations: np.ndarray | None = None  # see orientations.py
-    stored_energies: np.ndarray | None = None  # in units of the plain boundary's energy per length
+    stored_energies: np.ndarray | None = None  # at t = 0, in units of the plain boundary's energy per length
     symmetry: str = "cubic"
 
 

@@ -14,6 +14,7 @@ from ..formulas.boundary_laws import BoundaryLaws, layer_share
 from ..formulas.wells import U
 from .allen_cahn import NO_LABEL, PAIRS, SQUARES, AllenCahn, Pointwise
 from .crystals import PLAIN_TENSION, Boundaries, Crystals, boundaries_between
+from .recovery import Recovery
 
 if TYPE_CHECKING:
     from ufl.core.expr import Expr
@@ -37,27 +38,32 @@ class GrainGrowth(AllenCahn):
     crystals = Crystals()
     #: The last fields, of the grains that nucleate.
     seed_fields = range(0)
+    _recovery_law: sympy.Expr | None = None
 
     def __init__(self, epsilon: float, *, mobility: "float | str | sympy.Expr | Expr" = 1.0) -> None:
         # Across a boundary, each η follows this double well. It sets the widths and the time scales.
         super().__init__(epsilon, mobility=mobility, potential="u^2 * (1 - u)^2", wells=(0, 1))
 
-    def with_laws(self, laws: BoundaryLaws) -> Self:
+    def with_laws(self, laws: BoundaryLaws, recovery_law: sympy.Expr | None = None) -> Self:
         changed = copy.copy(self)
         changed.laws = laws
+        changed._recovery_law = recovery_law
         if not laws.are_plain:
             # The force from a cut tail is the same on every boundary, so the weakest one needs a lower threshold.
             changed.resting_slack = tuning.GRAIN_TAIL_FACTOR * math.sqrt(min(1, laws.samples[0].min()))
         return changed
 
-    def with_grains(self, numbers: np.ndarray, frozen: Sequence[int], crystals: Crystals) -> Self:
-        """A copy for the grains of these numbers, in which the `frozen` fields never change."""
+    def with_grains(self, numbers: np.ndarray, frozen: Sequence[int], crystals: Crystals, seeds: int = 0) -> Self:
+        """A copy for the grains of these numbers, the last of which are `seeds`. The `frozen` fields never change."""
         named = copy.copy(self)
         named.numbers = np.append(0, numbers).astype(np.int64)
         named.crystals = crystals
         named.field_count = len(named.numbers)
         named.frozen_fields = sorted({PARTICLES, *frozen})
-        named.seed_fields = range(named.field_count, named.field_count)
+        named.seed_fields = range(named.field_count - seeds, named.field_count)
+        if self._recovery_law is not None and crystals.stored_energies is not None:
+            deformed = np.setdiff1d(np.arange(named.seed_fields.start), named.frozen_fields)
+            named.recovery = Recovery(self._recovery_law, named.numbers, crystals.stored_energies, deformed)
         return named
 
     def with_seeds(self, count: int, generator: np.random.Generator) -> Self:
@@ -71,9 +77,7 @@ class GrainGrowth(AllenCahn):
         stored = None if stored is None else np.append(stored, np.zeros(count))
         crystals = dataclasses.replace(self.crystals, orientations=orientations, stored_energies=stored)
         numbers = np.append(self.numbers[1:], self.numbers[-1] + 1 + np.arange(count))
-        seeded = self.with_grains(numbers, self.frozen_fields, crystals)
-        seeded.seed_fields = range(self.field_count, seeded.field_count)
-        return seeded
+        return self.with_grains(numbers, self.frozen_fields, crystals, seeds=count)
 
     @property
     def is_unequal(self) -> bool:
@@ -95,9 +99,18 @@ class GrainGrowth(AllenCahn):
             *(np.where(at_a_particle, plain, values) for plain, values in zip((np.nan, 1, 1), found, strict=True))
         )
 
-    def resting_energy(self, volumes: np.ndarray) -> float:
-        stored = self.crystals.stored_energies
-        return 0.0 if stored is None else PLAIN_TENSION / self.epsilon * float(volumes @ stored)
+    def stored_energies(self, time: float, fields: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Local. Of these fields at this time."""
+        if self.recovery:
+            return self.recovery.energies(time, fields)
+        at_first = self.crystals.stored_energies
+        return (np.zeros(self.field_count) if at_first is None else at_first)[fields]
+
+    def resting_energy(self, volumes: np.ndarray, time: float) -> float:
+        return PLAIN_TENSION / self.epsilon * float(volumes @ self.stored_energies(time))
+
+    def supplied_energy(self, times: np.ndarray) -> float:
+        return PLAIN_TENSION / self.epsilon * self.recovery.largest_rise(times) if self.recovery else 0.0
 
     @property
     def shown_numbers(self) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import DTypeLike
 
 from ..errors import InputError, warn
 from ..formulas.boundary_laws import LEAST_ENERGY, MOST_ENERGY, PLAIN_GAMMA, gammas, layer_share
@@ -19,20 +20,28 @@ _LARGEST_DRIVE = 0.75
 
 
 class PairTable:
-    """The energy and mobility of each pair of grains, as the C loops take them. Its methods are collective."""
+    """The energy and mobility of each pair of grains, as the C loops take them."""
 
     def __init__(self, model: GrainGrowth, comm: MPI.Comm) -> None:
         self._model = model
         self._comm = comm
         self._warned = set[str]()
-        stored = model.crystals.stored_energies
-        #: By field: its stored energy's part of the density. NaN tells the C loops that a field is a particle.
-        self.densities = np.zeros(model.field_count) if stored is None else PLAIN_TENSION * model.epsilon * stored
-        self.has_stored_energy = bool(self.densities.any())
-        self.densities[list(model.frozen_fields)] = np.nan
+        self.varies_in_time = bool(model.recovery)
+        self.has_stored_energy = self.varies_in_time or bool(model.stored_energies(0.0).any())
+        #: Of the last densities that were asked for, by which a new band's boundaries are judged.
+        self._time = 0.0
+
+    def densities(self, fields: np.ndarray, time: float) -> np.ndarray:
+        """Local. The stored energy's part of these fields' density. NaN tells the C loops that one is a particle."""
+        model = self._model
+        self._time = time
+        densities = PLAIN_TENSION * model.epsilon * model.stored_energies(time, fields)
+        densities[np.isnan(densities)] = np.inf  # so that the step fails
+        densities[np.isin(fields, model.frozen_fields)] = np.nan
+        return densities
 
     def rows(self, starts: np.ndarray, fields: np.ndarray) -> np.ndarray:
-        """(γ − 3/2, σ m) for each group of `fields`, each of its members, and each later member of it."""
+        """Collective. (γ − 3/2, σ m) for each group of `fields`, each of its members, and each later member of it."""
         members = np.arange(starts[-1])
         later = np.repeat(starts[1:], np.diff(starts)) - members - 1
         first = np.repeat(fields[members], later)
@@ -56,7 +65,7 @@ class PairTable:
                         "at 0 or more."
                     )
         # A trace of a grain grows inside another once the gain in stored energy outweighs their repulsion.
-        jumps = np.abs(self.densities[first] - self.densities[second])
+        jumps = np.abs(self.densities(first, self._time) - self.densities(second, self._time))
         is_overdriven = (2 * jumps > 2 * gammas(found.energies) - 1) | (jumps > PLAIN_TENSION * _LARGEST_DRIVE)
         planned = layer_share(float(model.laws.samples[0].max()))
         is_too_narrow = layer_share(found.energies.max(initial=1)) < _NARROWER_THAN_PLANNED * planned
@@ -76,3 +85,18 @@ class PairTable:
             if is_true and message not in self._warned:
                 self._warned.add(message)
                 warn(message)
+
+
+class StoredDensities:
+    """The table's densities for a list of fields, whose `values` keep their address as time goes on. All is local."""
+
+    def __init__(self, table: PairTable, fields: np.ndarray, real: DTypeLike = float) -> None:
+        self._table = table
+        self._fields, self._places = distinct(fields)
+        self._time: float | None = None
+        self.values = np.empty(len(fields), real)
+
+    def move_to(self, time: float) -> None:
+        if self._time is None or (time != self._time and self._table.varies_in_time):
+            self._time = time
+            self.values[:] = self._table.densities(self._fields, time)[self._places]

@@ -27,7 +27,7 @@ from ..runtime.native import Library, table
 from .c_formulas import Coefficients, c_number, operations
 from .cell_loop import CellLoop
 from .loop import Loop
-from .pair_table import PairTable
+from .pair_table import PairTable, StoredDensities
 
 #: The equation is divided by the mobility, so where that vanishes, this share of the nominal one stands in.
 _LEAST_MOBILITY = 1e-10
@@ -114,6 +114,7 @@ class Kernel:
         self.macros = macros
         self.coefficients = coefficients.formulas
         self.varies_in_time = model.is_forced or any(formula.has(TIME) for formula in self.coefficients)
+        self.varies_in_time |= bool(model.recovery)
         self.varies_in_space_and_time = any(formula.has(TIME) and formula.has(*SPACE) for formula in self.coefficients)
 
     @functools.cached_property
@@ -123,17 +124,20 @@ class Kernel:
 
 
 class CoefficientValues:
-    """A kernel's coefficients at a loop's points, with their `addresses` for C."""
+    """A kernel's coefficients at a loop's points, with their `addresses` for C. Any `densities` move with them."""
 
-    def __init__(self, kernel: Kernel, loop: Loop, real: DTypeLike = float) -> None:
+    def __init__(
+        self, kernel: Kernel, loop: Loop, real: DTypeLike = float, densities: StoredDensities | None = None
+    ) -> None:
         self._kernel = kernel
+        self._densities = densities
         self._loop = loop
         self._real = real
         count = len(kernel.coefficients)
         self._is_changing = [formula.has(TIME) for formula in kernel.coefficients]
         self._times = [math.nan] * count
         self._values = [np.empty(0)] * count
-        self.vary_in_time = any(self._is_changing)
+        self.vary_in_time = any(self._is_changing) or bool(kernel.model.recovery)
         self.addresses = np.zeros(count, np.uintp)
         self._sampler: Callable[[], dict[str, np.ndarray]] | None = None
         self._version: int | None = None
@@ -142,6 +146,8 @@ class CoefficientValues:
     def move_to(self, time: float, with_source: bool = True) -> None:
         """Collective."""
         kernel = self._kernel
+        if self._densities:
+            self._densities.move_to(time)
         if kernel.given and kernel.given.version != self._version:
             self._sampler = self._sampler or kernel.given.sampler(self._loop)
             self._version = kernel.given.version
@@ -208,16 +214,18 @@ class PointwiseTerms:
         self.sites = sites
         self._weights = loop.weights
         self._library = kernel.library
-        self._coefficients = CoefficientValues(kernel, loop)
         self._squares, self._old_squares = (np.zeros(len(loop.weights) if sites else 0) for _ in range(2))
         self._by_site = np.empty(sites.count if sites else 0)
         #: (term, point), if the grains are unequal.
         self._pairs = np.zeros((len(PAIRS), len(loop.weights) if kernel.pairs else 0))
         self._old_pairs = np.zeros(self._pairs.shape)
+        densities = None
         if kernel.pairs and sites:
             starts, points, fields = sites.by_site()
-            tables = starts, points, kernel.pairs.densities[fields], kernel.pairs.rows(starts, fields)
+            densities = StoredDensities(kernel.pairs, fields)
+            tables = starts, points, densities.values, kernel.pairs.rows(starts, fields)
             self._pair_terms = self._library.bound("pair_terms", len(loop.weights), len(starts) - 1, *tables)
+        self._coefficients = CoefficientValues(kernel, loop, densities=densities)
 
     def move_to(self, time: float, with_source: bool = True) -> None:
         """Collective. Only `residual` needs the source."""

@@ -16,8 +16,11 @@ from ..errors import InputError
 INSIDE = "vtkValidPointMask"
 
 
-def read_field(path: Path, cure: str) -> vtkDataSet:
-    """A field file's mesh, with u or the grains' numbers and boundaries. `cure` ends the message for a damaged file."""
+def read_field(path: Path, cure: str, *more: str) -> vtkDataSet:
+    """A field file's mesh, with u or the grains' numbers and boundaries, and any of the cells' arrays in `more`.
+
+    `cure` ends the message for a damaged file.
+    """
     vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
     is_image = path.suffix == ".vti"
     reader = vtkXMLImageDataReader() if is_image else vtkXMLUnstructuredGridReader()
@@ -25,8 +28,8 @@ def read_field(path: Path, cure: str) -> vtkDataSet:
     reader.UpdateInformation()
     on_cells = reader.GetCellDataArraySelection()
     on_cells.DisableAllArrays()  # the others take far more memory, and follow from the numbers
-    on_cells.EnableArray("grain")
-    on_cells.EnableArray("u")
+    for name in ("grain", "u", *more):
+        on_cells.EnableArray(name)
     reader.Update()
     mesh = reader.GetOutput()
     has_u = (mesh.GetCellData() if is_image else mesh.GetPointData()).HasArray("u")

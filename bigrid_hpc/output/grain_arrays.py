@@ -8,7 +8,7 @@ from ..model.grains import GrainGrowth
 from ..runtime.parallel import share
 
 
-def grain_arrays(model: GrainGrowth, number_type: DTypeLike, comm: MPI.Comm) -> dict[str, np.ndarray]:
+def grain_arrays(model: GrainGrowth, number_type: DTypeLike, time: float, comm: MPI.Comm) -> dict[str, np.ndarray]:
     """Collective. By the arrays' names, a row for each field. Particles are black, and have angles of 0."""
     arrays = {"grain": model.shown_numbers.astype(number_type)}
     crystals = model.crystals
@@ -25,7 +25,7 @@ def grain_arrays(model: GrainGrowth, number_type: DTypeLike, comm: MPI.Comm) -> 
     }
     of_crystals = {name: np.concatenate(comm.allgather(rows)) for name, rows in of_mine.items()}
     if crystals.stored_energies is not None:
-        of_crystals["stored_energy"] = crystals.stored_energies.astype(np.float32)
+        of_crystals["stored_energy"] = model.stored_energies(time).astype(np.float32)
     for rows in of_crystals.values():
         rows[list(model.frozen_fields)] = 0
     return arrays | of_crystals

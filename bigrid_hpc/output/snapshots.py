@@ -39,7 +39,7 @@ def write_snapshot(path: Path, state: State, time: float) -> None:
     if path.suffix == ".vti":
         _write_image(path, state, time)
     elif isinstance(model, GrainGrowth):
-        arrays = grain_arrays(model, whole_type(model.shown_numbers.max()), state.band.comm)
+        arrays = grain_arrays(model, whole_type(model.shown_numbers.max()), time, state.band.comm)
         resting = _resting_part(state.active, lambda labels: _grain_values(np.zeros((len(labels), 1)), labels, arrays))
         parts = [_grain_part(state.band, state.u, arrays), resting]
         on_cells = {name: row_type(rows) for name, rows in arrays.items()}
@@ -165,7 +165,7 @@ def _write_image(path: Path, state: State, time: float) -> None:
         write_vti(path, voxels, time, single, field, lambda own: active.values_of(active.labels[own]))
         return
     # The ranks exchange only each voxel's field, from which all arrays follow.
-    arrays = grain_arrays(model, np.min_scalar_type(model.shown_numbers.max()), band.comm)
+    arrays = grain_arrays(model, np.min_scalar_type(model.shown_numbers.max()), time, band.comm)
     kind = np.min_scalar_type(model.field_count - 1)
     leading = _leading(band, at_centres)
     field = cells, _by_cell(band, voxels.holders.size, kind, lambda some: leading(some).first)

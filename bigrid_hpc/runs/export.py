@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from vtkmodules.util.numpy_support import vtk_to_numpy
-from vtkmodules.vtkCommonDataModel import vtkImageData
+from vtkmodules.vtkCommonDataModel import vtkDataSet, vtkImageData
 
 from ..errors import InputError, warn
 from ..images.formats import is_raw_scan
@@ -52,8 +52,9 @@ def export_run(folder: Path, out: Path) -> Export:
     files.check(MATERIALS, is_yet_to_be_filled_in)
     files.check(grain_table.ORIENTATIONS, _is_in_an_export)
     files.check(GEOMETRY, _is_in_an_export)
-    grains = StoredGrains.of_run(folder)
-    structure = _read_structure(path, folder)
+    mesh = read_field(path, "Remove it to export the one before.", "stored_energy")
+    grains = _as_recovered(StoredGrains.of_run(folder), mesh)
+    structure = _structure(mesh, folder)
     found = np.unique(structure.numbers)
     is_void = found == _OUTSIDE
     is_particle = grains.is_particle(found)
@@ -110,9 +111,21 @@ def _last_field(folder: Path) -> tuple[float, Path]:
     return time, path
 
 
-def _read_structure(path: Path, folder: Path) -> _Structure:
+def _as_recovered(grains: StoredGrains, mesh: vtkDataSet) -> StoredGrains:
+    """The run's table has the stored energies at t = 0. A field file has those of its time, in single precision."""
+    cells = mesh.GetCellData()
+    if grains.stored_energies is None or not cells.HasArray("stored_energy"):
+        return grains
+    shown, first_cells = np.unique(vtk_to_numpy(cells.GetArray("grain")), return_index=True)
+    is_grain = ~grains.is_particle(shown)
+    now = grains.stored_energies.astype(np.float32)
+    now[grains.rows(shown[is_grain])] = vtk_to_numpy(cells.GetArray("stored_energy"))[first_cells[is_grain]]
+    is_as_at_first = now == grains.stored_energies.astype(np.float32)
+    return dataclasses.replace(grains, stored_energies=np.where(is_as_at_first, grains.stored_energies, now))
+
+
+def _structure(mesh: vtkDataSet, folder: Path) -> _Structure:
     """An image keeps its voxels, and other files are sampled at the voxels' centres. A plane is one voxel thick."""
-    mesh = read_field(path, "Remove it to export the one before.")
     low, high = np.reshape(mesh.GetBounds(), (3, 2)).T
     sides = (high - low)[high > low]
     if isinstance(mesh, vtkImageData):

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ..case.schema import Case
 from ..case.time_tables import read_tables
-from ..case.values import table_column
+from ..case.values import of_a_grain, table_column
 from ..errors import InputError, warn
 from ..formulas.boundary_laws import NAMED_ENERGIES, NAMED_MOBILITIES, parsed_law
 from ..formulas.parser import VARIABLES, Scope
@@ -179,9 +179,9 @@ def _physics(record: JsonMapping, tables: Mapping[str, Table]) -> dict[str, tupl
             meaning = [scope.parse(text, VARIABLES) for text in (value if isinstance(value, list) else [value])]
         elif isinstance(value, str) and key in _NAMED_LAWS:
             meaning = parsed_law(value, _NAMED_LAWS[key], scope)
-        elif isinstance(value, str) and key == "grains.stored_energy":
+        elif isinstance(value, str) and key in ("grains.stored_energy", "grains.recovery"):
             table = table_column(value)
-            meaning = (meaning, table[1]) if table else scope.with_variables("i").parse(value, "i")
+            meaning = (meaning, table[1]) if table else of_a_grain(value, scope)
         elif key.partition(".")[0] in models:
             meaning = _parsed_texts(value, scope)
         physics[key] = value, bool(value) if key == "initial.checkpoint" else meaning

@@ -10,7 +10,7 @@ import sympy
 from ..case.rules import CORRECTED
 from ..case.schema import Case
 from ..case.sections import Grains, NucleationKeys, Solver, Stepping
-from ..case.values import table_column
+from ..case.values import of_a_grain, table_column
 from ..formulas.parser import Scope
 from ..grids.grid import Grid
 from ..grids.pairs import GridPair
@@ -34,7 +34,8 @@ def build_model(case: Case, grids: GridPair) -> AllenCahn:
     given = case.model
     density, mobility, source = case.equation
     if case.grains.is_given:
-        return GrainGrowth(given.epsilon, mobility=mobility).with_laws(case.grains.laws(case.scope))
+        laws = case.grains.laws(case.scope), case.grains.recovery_law(case.scope)
+        return GrainGrowth(given.epsilon, mobility=mobility).with_laws(*laws)
     if given.exact and not given.source and source == 0:
         source = manufactured_source(case.formula(given.exact), given.epsilon, sympy.S(mobility), density)
     return AllenCahn(
@@ -95,8 +96,9 @@ def solver_settings(solver: Solver) -> SolverSettings:
 def polycrystal(grains: Grains, scope: Scope, mesh_file: str | None = None) -> Start:
     shapes = grains.shapes and [scope.parse(text, "xyz") for text in grains.shapes]
     given = grains.stored_energy
-    stored = (table_column(given) or scope.with_variables("i").parse(given, "i")) if isinstance(given, str) else given
-    data = GrainData(grains.orientations, grains.angle_unit, grains.symmetry, stored, grains.seed)
+    stored = (table_column(given) or of_a_grain(given, scope)) if isinstance(given, str) else given
+    recovery = of_a_grain(grains.recovery or 1, scope)
+    data = GrainData(grains.orientations, grains.angle_unit, grains.symmetry, stored, grains.seed, recovery)
     names = {field.name for field in dataclasses.fields(GrainSettings)} - {"shapes", "blocks", "data"}
     keys = {name: getattr(grains, name) for name in names}
     return Polycrystal(GrainSettings(shapes=shapes, blocks=grains.blocks_file(mesh_file), data=data, **keys))

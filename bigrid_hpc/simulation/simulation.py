@@ -102,7 +102,7 @@ class Simulation:
         elif isinstance(initial, Mapping) and (grains := validated(Grains, initial, context)).is_given:
             assert isinstance(model, GrainGrowth)
             start = from_case.polycrystal(grains, model.scope)
-            model = model.with_laws(grains.laws(model.scope))
+            model = model.with_laws(grains.laws(model.scope), grains.recovery_law(model.scope))
         else:
             raise InputError('grains start from the keys of [grains]. Give a dictionary such as {"count": 100}.')
         values = None

@@ -187,7 +187,7 @@ class Stepper:
                 stepped = attempt.diagnostics
                 self._growth_rate = -stepped.decay_rate
             else:
-                self._clock.forcing.check_mobility(time_next - self._clock.forcing.margin(time_next))
+                self._clock.forcing.check(time_next - self._clock.forcing.margin(time_next))
                 stepped = self.tracker.measure(time_next)
             final = self._follow_and_plant(stepped, time_next)
         self._energy = final.energy
@@ -341,7 +341,7 @@ class Stepper:
             self._energy = remeasured.energy
         try:
             attempt, activity = self._solve(interval, time_next)
-            self._energy_law.check(attempt.diagnostics, self._energy, self.time)
+            self._energy_law.check(attempt.diagnostics, self._most_energy(time_next), self.time)
         except StepFailure as failure:
             self._stalls.cause = str(failure)
             control.shorten(self.time, time_next, str(failure))
@@ -356,9 +356,13 @@ class Stepper:
             return None
         return attempt, dataclasses.replace(interval, usual_dt=control.usual_length(self.time, time_next)), activity
 
+    def _most_energy(self, time_next: float) -> float:
+        """What the energy law allows after a step to this time."""
+        return self._energy + self._energy_law.supplied(self.time, time_next, self._clock.forcing.margin(time_next))
+
     def _solve(self, interval: Interval, time_next: float) -> tuple[Attempt, Activity]:
         """Solve the step. If an interface leaves the band in it, widen the band and solve it again."""
-        self._clock.forcing.check_mobility(interval.end)
+        self._clock.forcing.check(interval.end)
         margins = 1
         while True:
             attempt = self._method.solve(interval)
@@ -370,7 +374,7 @@ class Stepper:
     def _follow_and_plant(self, diagnostics: StepDiagnostics, time: float) -> StepDiagnostics:
         """Lets the band follow the field, and plants the seeds that are due."""
         mean = self._conserved_mean if self.model.conserve else None
-        before = self._energy
+        before = self._most_energy(time)
         diagnostics = self.tracker.follow(
             diagnostics, self.time, time, mean, lambda energy: self._energy_law.allows(energy, before)
         )

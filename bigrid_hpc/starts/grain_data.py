@@ -23,6 +23,8 @@ _NUMBER = ("grain", "id", "grain_id", "feature_id")
 _STORED_ENERGY = ("stored_energy", "stored energy")
 #: No angle in radians is larger: 2π, and a little for a table's rounding.
 _MOST_RADIANS = 2 * math.pi + 1e-2
+#: A smooth step, such as a tanh, begins this near to 1.
+_NEARLY_WHOLE = 1e-2
 #: Which of the random seed's independent streams gives the orientations. polycrystal.py uses the lower ones.
 _ORIENTATION_STREAM = 2
 
@@ -40,6 +42,7 @@ class GrainData:
     symmetry: str | None = None
     stored_energy: sympy.Expr | Sequence[float] | tuple[str, str] | None = None
     seed: int = 1
+    recovery: sympy.Expr = sympy.S.One
 
     def crystals(
         self, numbers: np.ndarray, own_angles: np.ndarray | None, own_symmetry: str | None, needs_orientations: bool
@@ -81,7 +84,7 @@ class GrainData:
         given = self.stored_energy
         key = "grains.stored_energy"
         if isinstance(given, sympy.Expr):
-            values = evaluate(given, i=numbers)
+            values = evaluate(given, i=numbers, t=0.0)
         elif isinstance(given, tuple):
             path, column = given
             headings = (column.lower(),) if column else _STORED_ENERGY
@@ -90,6 +93,12 @@ class GrainData:
             values = _one_each(np.array(given, dtype=float), numbers, key)
         if not np.isfinite(values).all():
             raise InputError(f"{key} is not finite for grain {numbers[~np.isfinite(values)][0]}. Check the formula.")
+        shares = evaluate(self.recovery, i=numbers, t=0.0)
+        if len(wrong := np.flatnonzero(~np.isclose(shares, 1, rtol=0, atol=_NEARLY_WHOLE) & (values != 0))):
+            raise InputError(
+                f"grains.recovery is {shares[wrong[0]]:.6g} at t = 0. It is the share of the stored energy that is "
+                'left, so let it fall from 1, as "exp(-t / 100)" does.'
+            )
         return values
 
 

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from .. import tuning
 from ..errors import SolverError, warn
 from ..model.allen_cahn import AllenCahn
@@ -25,11 +27,17 @@ class EnergyLaw:
 
     def __init__(self, model: AllenCahn, volume: float, scheme: str, is_enforced: bool) -> None:
         self._model = model
+        self._volume = volume
         self._scheme = scheme
         self._is_enforced = is_enforced
         potential = model.potential
         self._floor = _ENERGY_FLOOR * potential.barrier * volume / model.epsilon**2
         self._rounding = _ENERGY_ROUNDING * max(1, abs(potential.middle) / potential.amplitude)
+
+    def supplied(self, start: float, end: float, margin: float) -> float:
+        """The most that data add to the energy in a step. They may switch within `margin` of either end."""
+        times = np.array([max(start - margin, 0), start, max(end - margin, start), end])
+        return self._volume * self._model.supplied_energy(times)
 
     def allows(self, energy: float, before: float) -> bool:
         return not self._model.has_energy_law or energy <= before + self._rounding * (abs(before) + self._floor)

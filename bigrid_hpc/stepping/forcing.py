@@ -79,13 +79,14 @@ class Forcing:
         self._sources = [model.source] if isinstance(model.source, sympy.Expr) and model.source.has(TIME) else []
         data = [*model.boundary.values(), model.source]
         formulas = [*self._medium, *(field for field in data if isinstance(field, sympy.Expr) and field.has(TIME))]
-        self._is_idle = not formulas
+        self._is_idle = not (formulas or model.recovery)
         self._factors = list(
             dict.fromkeys(part for formula in formulas if formula.has(*SPACE) for part in _in_time_alone(formula))
         )
         if self._has_uneven_pace:
             formulas.append(model.mobility_field)
             self._is_idle = False
+        formulas += [model.recovery.formula] if model.recovery else []
         self._conditions = {formula: conditions(formula, TIME) for formula in formulas}
         if any(map(is_function_of_time, data)) and not (stepping.step or stepping.max_step):
             warn(
@@ -104,10 +105,14 @@ class Forcing:
             condition for found in self._conditions.values() for condition in found if not condition.has(*SPACE)
         }
         flips = [first_flip(condition, "t", start, end) for condition in everywhere]
-        for part in self._state.boundary.parts:  # each fixed unknown jumps when its own condition does
-            if isinstance(part.field, sympy.Expr) and len(part.points):
-                own = set(self._conditions.get(part.field, ())) - everywhere
-                flips += [first_flip(condition, "t", start, end, **coordinates(part.points)) for condition in own]
+        # Each fixed unknown, and each grain's stored energy, jumps when its own condition does.
+        placed = [(part.field, part.points) for part in self._state.boundary.parts]
+        if recovery := self._model.recovery:
+            placed.append((recovery.formula, recovery.points))
+        for formula, points in placed:
+            if isinstance(formula, sympy.Expr) and len(points):
+                own = set(self._conditions.get(formula, ())) - everywhere
+                flips += [first_flip(condition, "t", start, end, **coordinates(points)) for condition in own]
         return self._grid.comm.allreduce(min(flips, default=math.inf), op=MPI.MIN)
 
     def is_missed(self, start: float, end: float) -> bool:
@@ -136,7 +141,10 @@ class Forcing:
             excess |= item.formula not in self._factors and bool((np.abs(high - low) > allowed).any())
         return not self._grid.comm.allreduce(excess, op=MPI.LOR)
 
-    def check_mobility(self, time: float) -> None:
+    def check(self, time: float) -> None:
+        """That the stored energies and the mobility make sense at this time."""
+        if self._model.recovery:
+            self._model.recovery.check(time)
         if time > self._effective.invalid_from:
             raise SolverError(
                 f"at t = {self._effective.invalid_from:.6g}, model.mobility is negative or not a number. Keep it at 0 "
@@ -166,6 +174,9 @@ class Forcing:
         for part in self._state.boundary.parts:
             if isinstance(part.field, sympy.Expr) and part.field.has(TIME):
                 yield _Watched(part.field, part.points, error, 0)
+        if recovery := self._model.recovery:  # a stored energy E changes u at about M E/ε
+            allowed = error * self._model.epsilon / (self._model.mobility * length)
+            yield _Watched(recovery.formula, recovery.points, allowed, 0)
 
     @functools.cached_property
     def _terms(self) -> list[_Term]:

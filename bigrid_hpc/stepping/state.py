@@ -98,7 +98,7 @@ class State:
         model = self.model
         labels = np.flatnonzero(active.resting_volumes)
         resting = active.values_of(labels)
-        at_rest = self._resting_energy(time) / model.epsilon**2 + model.resting_energy(active.resting_volumes)
+        at_rest = self._resting_energy(time) / model.epsilon**2 + model.resting_energy(active.resting_volumes, time)
         is_moving = sums.size > 0 and sums.gradient_energy > 0
         return StepDiagnostics(
             energy=sums.gradient_energy + sums.other_energy + at_rest,

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 from ..grids.lattice import LINE_RADIUS
 from ..operators.band import Band
+from ..operators.pair_table import StoredDensities
 from ..operators.pointwise import CoefficientValues
 from ..runtime.events import event
 from ..runtime.native import Library, aligned_empty
@@ -61,23 +62,25 @@ class _Setting:
         self.library = library
         self.node_volume = loop.node_volume
         self.halo = loop.halo_for(real, is_field=True)
-        self.coefficients = CoefficientValues(state.kernel, loop, real)
         stiffnesses = (model.epsilon / band.grid.node_spacings) ** 2
         self.diffusion_radius = LINE_RADIUS * float(stiffnesses.sum())
         is_frozen = np.zeros(band.field_count, np.uint8)
         is_frozen[list(model.frozen_fields)] = 1
         constants = [model.epsilon**2, model.potential.middle, 1 / model.potential.amplitude]
         pairs = state.kernel.pairs
+        densities = None
         of_pairs = np.empty(0), np.empty(0)
         if pairs:
-            of_pairs = pairs.densities[band.fields], pairs.rows(band.halo.starts, band.fields)
+            densities = StoredDensities(pairs, band.fields, real)
+            of_pairs = densities.values, pairs.rows(band.halo.starts, band.fields).astype(real)
+        self.coefficients = CoefficientValues(state.kernel, loop, real, densities)
         #: In the order of the C struct. They are kept here so that their addresses stay valid.
         self._parts: tuple[np.ndarray, ...] = (
             loop.layout,
             self.coefficients.addresses,
             is_frozen.take(band.fields),
             self.halo,
-            *(table.astype(real) for table in of_pairs),
+            *of_pairs,
             np.array([*constants, *(stiffnesses / DIFFERENCE_SCALE)], real),
         )
         self.addresses = np.array([part.ctypes.data for part in self._parts], np.int64)
