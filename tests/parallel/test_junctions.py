@@ -5,12 +5,15 @@ import itertools
 import numpy as np
 import pytest
 from mpi4py import MPI
+from scipy.integrate import quad
+from scipy.optimize import brentq
 from support import on_root, start
 
 from bigrid_hpc.measuring.census import census
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore:most predictions")]
 
+STORED_ENERGY = 0.1
 ELEMENTS = {"mesh__element": "quadrilateral", "mesh__degree": 4, "mesh__spacing": 2.5}
 METHODS = {
     "tiles": {},
@@ -32,7 +35,7 @@ def swept(size, planes, slow, front=1):
     grains = {
         "shapes": shapes,
         "boundary_mobility": f"where(min(abs(i - {front}), abs(j - {front})) < 1, 1, {slow})",
-        "stored_energy": f"0.15 * (abs(i - {front}) > 0)",
+        "stored_energy": f"{STORED_ENERGY} * (abs(i - {front}) > 0)",
     }
     return {"model": {"epsilon": 1}, "mesh": {"size": size}, "grains": grains, "time": {"end": 1}}
 
@@ -55,19 +58,20 @@ def gain(case, times, grain=1, comm=MPI.COMM_WORLD, **changes):
 @pytest.mark.dealt_out
 def test_a_front_sweeps_a_slow_boundary_at_its_own_speed(method, slow, front, comm):
     def gain_with(mobility, comm):
-        return gain(swept([40, 30], ["y - 15"], mobility, front), [40, 110], front, comm, **METHODS[method])
+        return gain(swept([44, 30], ["y - 15"], mobility, front), [50, 130], front, comm, **METHODS[method])
 
-    equal = on_root(comm, lambda: gain_with(1, MPI.COMM_SELF))
-    # The boundary pulls with its tension 1, beside the stored energy over the strip's width.
-    assert equal / 70 == pytest.approx(0.15 * 30 + 1, rel=0.05)
-    assert gain_with(slow, comm) == pytest.approx(equal, rel=0.05)
+    def half_width(speed):
+        """Of a sharp front with speed × cos θ = E + dθ/ds, which turns by 30° from the wall to the junction."""
+        return quad(lambda angle: np.cos(angle) / (speed * np.cos(angle) - STORED_ENERGY), 0, np.pi / 6)[0]
+
+    found = gain_with(slow, comm)
+    assert found == pytest.approx(on_root(comm, lambda: gain_with(1, MPI.COMM_SELF)), rel=0.05)
+    assert found / 30 / 80 == pytest.approx(brentq(lambda speed: half_width(speed) - 15, 0.12, 1), rel=0.025)
 
 
-def test_so_it_does_where_four_grains_meet_in_3d(comm):
-    def gain_with(mobility, comm):
-        return gain(swept([36, 26, 26], ["y - 13", "z - 13"], mobility), [30, 70], comm=comm)
-
-    assert gain_with(0, comm) == pytest.approx(on_root(comm, lambda: gain_with(1, MPI.COMM_SELF)), rel=0.05)
+def test_so_it_does_where_four_grains_meet_in_3d():
+    """The sharp front is a graph with v = E + κ that meets the boundaries at 60°. Finite differences gave its speed."""
+    assert gain(swept([48, 32, 32], ["y - 16", "z - 16"], 0), [60, 110]) / 32**2 / 50 == pytest.approx(0.1834, rel=0.03)
 
 
 def offsets_from_the_diagonal(state):
@@ -85,9 +89,9 @@ def offsets_from_the_diagonal(state):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.dealt_out
 def test_a_still_boundary_stays_in_place_while_a_junction_runs_along_it(method, comm):
-    stepper = start(swept([55, 50], ["(y - x) / sqrt(2)"], 0), time__end=120, **METHODS[method])
+    stepper = start(swept([55, 50], ["(y - x) / sqrt(2)"], 0), time__end=150, **METHODS[method])
     counts = []
-    for until in (40, 80, 120):
+    for until in (50, 100, 150):
         while stepper.time < until:
             stepper.advance(until)
         offsets = offsets_from_the_diagonal(stepper.state)

@@ -71,6 +71,12 @@ def test_any_history_is_followed(changes, distance):
     assert travel(solve(FRONT, **changes)[0]) == pytest.approx(distance, rel=0.015)
 
 
+def test_so_is_a_table_over_time(folder, comm):
+    on_root(comm, lambda: (folder / "left.csv").write_text("time,left\n0,1\n100,0.5\n100,0.25\n300,0\n400,0\n"))
+    keys = {"grains__stored_energy": [0, 0.1], "grains__recovery": "left"}
+    assert travel(solve(FRONT, tables={"left": str(folder / "left.csv")}, **keys)[0]) == pytest.approx(10, rel=0.01)
+
+
 def test_the_energy_may_rise_only_by_what_is_stored():
     model = start(FRONT, grains__stored_energy="0.02 * i * abs(t - 2)").model
     assert model.supplied_energy(np.array([0.0, 1, 2])) == 0 and model.has_energy_law
