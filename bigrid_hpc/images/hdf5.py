@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..errors import InputError
 from .claims import check_written
 from .dream3d import with_orientations
 from .image import Image, Placement, chosen_array, without_flat_z
@@ -19,6 +20,10 @@ def read(path: Path, array: str | None) -> Image:
 
     with h5py.File(path, "r", locking=False) as file:
         dataset = _dataset(file, array)
+        if not array and dataset.name.endswith("/Phases") and "EulerAngles" in dataset.parent:
+            raise InputError(
+                "has phases and orientations, but no grains. Segment it in DREAM.3D, or export it as .ang."
+            )
         shape = _shape(dataset)
         voxels = _voxels(dataset)
         flat = dataset[()].ravel("F" if _has_x_first(dataset) else "C")

@@ -344,6 +344,14 @@ def test_edaxs_hdf5_reads_as_its_text_does(name, key, points, tmp_path, save):
     assert turn(found(path, array="Map 2")[1].euler_angles, ANGLES + [7, 0, 0]) < 1e-3
 
 
+def test_dream3ds_phases_are_grains_only_by_name(tmp_path):
+    cells = {"Phases": 1 + QUARTERS[None, ..., None] % 2, "EulerAngles": np.radians(ANGLES[QUARTERS[None]])}
+    path = hdf5(tmp_path / "a.dream3d", {f"Volume/Cells/{name}": value for name, value in cells.items()})
+    with pytest.raises(InputError, match="but no grains"):
+        read_image(path)
+    assert np.array_equal(read_image(path, "Phases").values, 1 + QUARTERS.T % 2)
+
+
 def test_other_hdf5_files_are_no_scans(tmp_path):
     assert not is_raw_scan(hdf5(tmp_path / "a.h5", {"labels": QUARTERS}))
     with pytest.raises(InputError, match="no scan with Euler angles"):
