@@ -11,6 +11,9 @@ from .sections import Initial
 if TYPE_CHECKING:
     from .schema import Case
 
+#: Of two lengths in one case. Beyond it, the shorter keeps too few digits.
+_WIDEST_RATIO = 1e10
+
 
 def check_keys(case: "Case") -> None:
     """Before the discretisation is complete."""
@@ -19,6 +22,8 @@ def check_keys(case: "Case") -> None:
         raise InputError('output.format = "vti" writes images, which need a rectangle or box. Use "vtu".')
     _check_start(case)
     _check_counts(case)
+    if case.mesh.shape:
+        _check_lengths(case)
 
 
 def check_discretisation(case: "Case") -> None:
@@ -43,6 +48,16 @@ def _check_counts(case: "Case") -> None:
         raise InputError("time.max_step would take over 1e10 steps to reach time.end. Raise it.")
     if case.output.fields_every and case.time.end / case.output.fields_every > 1e6:
         raise InputError("output.fields_every would write over a million files. Raise it.")
+
+
+def _check_lengths(case: "Case") -> None:
+    corner, sides = case.mesh.bounding_box
+    for key, length in (("model.epsilon", case.model.epsilon), ("mesh.origin", max(map(abs, corner)))):
+        if length > _WIDEST_RATIO * min(sides):
+            raise InputError(
+                f"the domain is only {min(sides):g} across, which is lost in rounding beside {key}, {length:g}. "
+                "Give both in the same unit."
+            )
 
 
 def _check_features(case: "Case") -> None:

@@ -7,7 +7,7 @@ from pydantic import Field, PrivateAttr, model_validator
 
 from ..errors import InputError
 from ..json_types import JsonDict
-from ..keys.kinds import Count, Number, Positive, Whole, listed, one_of
+from ..keys.kinds import MOST_COUNTED, Count, Number, Positive, Whole, listed, one_of
 from ..keys.section import Section
 from . import defaults
 from .values import Degree, ExistingPath, Refinements
@@ -153,6 +153,11 @@ class Mesh(Section):
 
     def counts(self, spacing: float) -> list[int]:
         """The fewest cells per direction of a rectangle or box that are no wider than `spacing`."""
+        if not max(self.size or [0]) <= MOST_COUNTED * spacing:
+            raise InputError(
+                f"cells of width {spacing:.3g} are too many for mesh.size = {self.size}: over 1e9 along a side. Give "
+                "the size, any spacing and model.epsilon in one unit, and check the potential's scale."
+            )
         wanted = [math.ceil(length / spacing - 1e-9) for length in self.size or []]
         return [max(count, least) for count, least in zip(wanted, self.least_cells, strict=True)]
 

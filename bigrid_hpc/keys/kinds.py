@@ -10,6 +10,8 @@ from pydantic import BeforeValidator, Field, ValidationInfo
 from ..errors import InputError, suggestion
 from ..formulas.parser import Scope
 
+MOST_COUNTED = 10**9
+
 
 def scope_of(info: ValidationInfo) -> Scope:
     return (info.context or {}).get("scope") or Scope()
@@ -68,7 +70,7 @@ Positive = Annotated[Number, Field(ge=1e-100, le=1e100)]
 NonNegative = Annotated[Number, Field(ge=0, le=1e100)]
 Fraction = Annotated[Number, Field(gt=0, lt=1)]
 Whole = Annotated[int, BeforeValidator(as_whole)]
-Count = Annotated[Whole, Field(ge=1, le=10**9)]
+Count = Annotated[Whole, Field(ge=1, le=MOST_COUNTED)]
 Scalar = Annotated[str | float, BeforeValidator(as_scalar)]
 Seed = Annotated[Whole, Field(ge=0, lt=2**63)]
 Angle = Annotated[Number, Field(ge=0, le=180)]

@@ -75,8 +75,8 @@ def _explain(kind: type[Section], error: "ErrorDetails") -> str:
     if error["type"] in ("model_type", "dict_type"):
         return f"{key} must be a section. Write [{key}] on a line of its own, with its keys below."
     limit = next(iter(error.get("ctx", {}).values()), None)
-    is_positive = isinstance(error["input"], int | float) and error["input"] > 0
-    least = "positive" if limit == 1e-100 and not is_positive else f"at least {limit}"
+    has_wrong_sign = isinstance(error["input"], int | float) and error["input"] <= 0
+    least = "positive" if limit == 1e-100 and has_wrong_sign else f"at least {limit}"
     demand = {
         "greater_than": f"should be greater than {limit}",
         "greater_than_equal": f"should be {least}",

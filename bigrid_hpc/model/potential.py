@@ -18,6 +18,8 @@ _PROFILE_DEGREE = 12
 _MAX_KINKS = 50
 #: In amplitudes. Nearer than this to a singularity, F goes on as a parabola.
 _SINGULAR_MARGIN = 1e-4
+#: In amplitudes. Further from the wells, the rounding of u² exceeds the square of their distance.
+_FURTHEST = 1e8
 
 
 class Potential:
@@ -137,6 +139,11 @@ class Potential:
             raise InputError(
                 f"the initial field and boundary values lie in [{span[0]:.6g}, {span[1]:.6g}], but the potential is "
                 f"only defined in [{self.domain[0]:.6g}, {self.domain[1]:.6g}]. Keep them where it is defined."
+            )
+        if max(abs(end - self.middle) for end in span) > _FURTHEST * self.amplitude:
+            raise InputError(
+                f"the initial field and boundary values lie in [{span[0]:.6g}, {span[1]:.6g}], far beyond the wells at "
+                f"{self.wells[0]:.6g} and {self.wells[1]:.6g}. Give them, any noise and the wells in the same unit."
             )
         margin = 0.05 * self.amplitude
         low, high = min(span[0], self.wells[0]) - margin, max(span[1], self.wells[1]) + margin

@@ -54,6 +54,8 @@ class Model(Section):
     def _two_wells(cls, wells: list[float] | None) -> list[float] | None:
         if wells is not None and (len(wells) != 2 or wells[0] == wells[1]):
             raise InputError("expected two different values of u, such as [0, 1].")
+        if wells and max(map(abs, wells)) > 1e100:
+            raise InputError(f"they should lie between -1e100 and 1e100, not at {wells}.")
         return wells and sorted(wells)
 
 

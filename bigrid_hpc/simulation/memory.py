@@ -168,6 +168,8 @@ def check_fits(case: Case, grids: GridPair, model: AllenCahn, comm: MPI.Comm) ->
     needed = estimate(case, grids, share, comm.size)
     verdict = f"about {total:.3g} unknowns need about {needed / 1e9:.3g} GB, and there are {present / 1e9:.3g} GB"
     if needed > _FAR_PAST * present:
+        if (coarse := grids.coarse.estimated_unknowns(grids.coarse_degree)) > total:
+            raise InputError(f"the coarse grid is too large, with {coarse:.3g} unknowns. Give [coarse] fewer cells.")
         raise InputError(f"the mesh is too large: {verdict}. Use fewer cells, or more nodes.")
     if not case.takes_stages and (
         max(total * (share if case.mesh.is_grid else max(share, 1)), grids.fine.cell_count)

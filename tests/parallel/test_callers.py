@@ -96,6 +96,15 @@ def test_petscs_communicator_serves_and_a_null_one_is_refused(folder):
         bigrid_hpc.run(UNIFORM, folder, comm=MPI.COMM_NULL)
 
 
+@pytest.mark.parametrize(
+    ("key", "value", "cause"),
+    [("initial.noise", 1e11, "far beyond the wells"), ("coarse.cells", 10**6, "the coarse grid is too large")],
+)
+def test_absurd_values_are_refused_before_a_step(key, value, cause, folder):
+    with pytest.raises(bigrid_hpc.InputError, match=cause):
+        bigrid_hpc.run(bigrid_hpc.load_case(UNIFORM, {key: value}), folder)
+
+
 def test_numpy_serves_for_every_argument(folder):
     space = firedrake.FunctionSpace(firedrake.UnitSquareMesh(4, 4), "CG", 2)
 
