@@ -44,6 +44,8 @@ MISSED_FORCING_SHARE = 0.1
 FAINT_FORCING_SHARE = 1e-3
 #: Seeds that reach less than this share of the band do not restart the steps, so that a rate of seeds stays cheap.
 MINOR_SEEDS = 0.1
+#: In ε. A seed may wait for later ones, to share their step, while the fastest interface would move this far.
+WAITING_TRAVEL = 0.5
 
 # Explicit stages
 

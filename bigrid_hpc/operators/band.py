@@ -6,7 +6,7 @@ one for each grain that reaches the cell. All pieces of a cell are on one rank, 
 
 import abc
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -35,6 +35,8 @@ class Band(Unknowns):
     #: By piece: its cell's global number, and its field.
     cell_numbers: np.ndarray
     fields: np.ndarray
+    #: By piece: where its cell lies on the curve. They rise, and do not depend on the partition.
+    positions: np.ndarray
     #: This rank's cells of the grid that have a piece anywhere.
     home_cells: np.ndarray
     #: The unknowns that are shared with resting cells, and so keep their resting value.
@@ -51,6 +53,10 @@ class Band(Unknowns):
     @abc.abstractmethod
     def by_piece(self, owned: np.ndarray) -> ByPiece:
         """Collective. The field at the nodes of the grid's element."""
+
+    @abc.abstractmethod
+    def overwrite(self, owned: np.ndarray, changes: Iterable[tuple[np.ndarray, np.ndarray]]) -> None:
+        """Collective. Each change is some pieces, and their new values as (piece, node)."""
 
     @abc.abstractmethod
     def resampled(self, u: np.ndarray, element: Lagrange) -> ByPiece:

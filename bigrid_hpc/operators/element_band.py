@@ -1,7 +1,7 @@
 """A band of continuous elements, on any mesh."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -111,6 +111,13 @@ class ElementBand(Space, Band):
     def by_piece(self, owned: np.ndarray) -> ByPiece:
         local = self.with_ghosts(owned)
         return lambda pieces: local[self.cell_nodes[pieces]]
+
+    def overwrite(self, owned: np.ndarray, changes: Iterable[tuple[np.ndarray, np.ndarray]]) -> None:
+        local = np.full(self.local, -np.inf)
+        for pieces, values in changes:
+            np.maximum.at(local, self.cell_nodes[pieces].ravel(), values.ravel())
+        new = self.collect(local, MPI.MAX)
+        np.copyto(owned, new, where=new != -np.inf)
 
     def resampled(self, u: np.ndarray, element: Lagrange) -> ByPiece:
         nodal = self.by_piece(u)

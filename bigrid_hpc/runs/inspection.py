@@ -2,6 +2,7 @@
 
 import warnings
 
+import numpy as np
 from mpi4py import MPI
 
 from ..case.rules import WITH_COARSE_GRID
@@ -10,7 +11,7 @@ from ..errors import BigridWarning, InputError
 from ..grids.grid import Level
 from ..grids.pairs import plan_grids
 from ..simulation import memory
-from ..simulation.from_case import build_model
+from ..simulation.from_case import build_model, given_seeds
 from ..stepping.resolution import warn_of_resolution, widest_cell
 from .disk import disk_use
 from .measures import Measures
@@ -31,6 +32,11 @@ def inspect_case(case: Case, comm: MPI.Comm) -> dict[str, str]:
         memory.check_fits(case, grids, model, comm)
     except InputError as refusal:  # the case may be meant for a larger machine
         warnings.warn(f"`bigrid run` would refuse it here, since {refusal}", BigridWarning, stacklevel=1)
+    if case.nucleation.is_given and case.mesh.is_grid:  # any other mesh tells its volume only once it is built
+        low = np.array(case.mesh.origin or [0.0] * grids.fine.dimension)
+        size = np.array(case.mesh.size or [1.0] * grids.fine.dimension)
+        seeds = given_seeds(case.nucleation, case.scope)
+        seeds.check_number(np.array([low, low + size]), float(size.prod()), model.epsilon, case.time.end)
     levels = {"fine": (grids.fine, grids.degree), "coarse": (grids.coarse, grids.coarse_degree)}
     sizes = {name: level.estimated_unknowns(degree) for name, (level, degree) in levels.items()}
     if is_built := max(sizes.values()) <= _BUILT_UP_TO:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -74,8 +75,9 @@ def build_problem(case: Case, grids: GridPair) -> Problem:
     coarse = _coarse_grid(grids, case.coarse.is_given)
     if not case.coarse.is_given and case.time.scheme in CORRECTED and grids.coarse.cell_count == grids.fine.cell_count:
         coarse = CoarseGrid()
-    seeds = nucleation(case.nucleation, case.scope, grid, case.grains.is_given)
-    return Problem(build_model(case, grids), grid, coarse, stepping, solver_settings(case.solver), case.petsc, seeds)
+    model = build_model(case, grids)
+    seeds = nucleation(case.nucleation, case.scope, grid, model, case.time.end)
+    return Problem(model, grid, coarse, stepping, solver_settings(case.solver), case.petsc, seeds)
 
 
 def _coarse_grid(grids: GridPair, is_named: bool) -> CoarseGrid:
@@ -104,13 +106,19 @@ def polycrystal(grains: Grains, scope: Scope, mesh_file: str | None = None) -> S
     return Polycrystal(GrainSettings(shapes=shapes, blocks=grains.blocks_file(mesh_file), data=data, **keys))
 
 
-def nucleation(keys: NucleationKeys, scope: Scope, grid: Grid, has_grains: bool) -> "Nucleation | None":
+def given_seeds(keys: NucleationKeys, scope: Scope) -> Seeds:
+    listed = [(seed.time, seed.radius or keys.radius or 0.0, *seed.at) for seed in keys.seeds]
+    rate = scope.parse(keys.rate, "xyzt") if keys.rate else None
+    return Seeds(keys.radius or math.inf, listed, keys.count or 0, keys.during or (0.0, 0.0), rate, keys.seed)
+
+
+def nucleation(keys: NucleationKeys, scope: Scope, grid: Grid, model: AllenCahn, horizon: float) -> "Nucleation | None":
     if not keys.is_given:
         return None
     from ..starts.grain_seeds import GrainNucleation  # SciPy is slow to import
     from ..starts.nucleation import Nucleation
 
-    listed = [(seed.time, seed.radius or keys.radius or 0.0, *seed.at) for seed in keys.seeds]
-    rate = scope.parse(keys.rate, "xyzt") if keys.rate else None
-    seeds = Seeds(keys.radius or 0.0, listed, keys.count or 0, keys.during or (0.0, 0.0), rate, keys.seed)
-    return GrainNucleation(seeds, grid, keys.sites == "boundaries") if has_grains else Nucleation(seeds, grid)
+    seeds = given_seeds(keys, scope)
+    if isinstance(model, GrainGrowth):
+        return GrainNucleation(seeds, grid, model, horizon, keys.sites == "boundaries")
+    return Nucleation(seeds, grid, model, horizon)

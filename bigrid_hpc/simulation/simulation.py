@@ -118,7 +118,7 @@ class Simulation:
             from_case.step_settings(stepping, settings, grid),
             from_case.solver_settings(settings),
             petsc_text(options or {}),
-            from_case.nucleation(seeds, model.scope, grid, has_grains),
+            from_case.nucleation(seeds, model.scope, grid, model, math.inf),
             values,
         )
         self._stepper = begin(problem, start)

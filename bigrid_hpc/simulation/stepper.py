@@ -279,7 +279,7 @@ class Stepper:
         if isinstance(state.band, TileBand):
             self.tracker.cover_jumps(0.0)
         start.account(state)
-        self._plant(0.0)
+        self._plant(-math.inf, 0.0)
         first = self.tracker.measure(0.0)
         if not math.isfinite(first.energy):
             raise InputError(
@@ -316,7 +316,7 @@ class Stepper:
         return record, self.tracker.measure(record.time)
 
     def _next_seed(self, time: float, until: float) -> float:
-        return self.nucleation.next_time(time, until) if self.nucleation else math.inf
+        return self.nucleation.next_time(self.state, time, until) if self.nucleation else math.inf
 
     def _choose_method(self) -> None:
         """Hand over between explicit stages and implicit steps, if the other has become the cheaper."""
@@ -378,15 +378,15 @@ class Stepper:
         diagnostics = self.tracker.follow(
             diagnostics, self.time, time, mean, lambda energy: self._energy_law.allows(energy, before)
         )
-        share = self._plant(time)
+        share = self._plant(self.time, time)
         if not share:
             return diagnostics
         if share > tuning.MINOR_SEEDS:
             self._clock.restart(time)
         return self.tracker.measure(time)
 
-    def _plant(self, time: float) -> float:
-        return self.nucleation.plant(self.tracker, time) if self.nucleation else 0.0
+    def _plant(self, start: float, time: float) -> float:
+        return self.nucleation.plant(self.tracker, start, time) if self.nucleation else 0.0
 
 
 def _first_field(origin: Start | tuple[np.ndarray, Saved], active: ActiveSet, band: Band) -> np.ndarray:

@@ -1,135 +1,218 @@
-"""Seeds in a polycrystal. Each is a new grain, with no stored energy and a random orientation."""
+"""Seeds in a polycrystal. Each that forms is a new grain, with no stored energy and a random orientation."""
 
 import math
 
 import numpy as np
-from mpi4py import MPI
+import sympy
 
-from ..errors import SolverError
+from ..errors import SolverError, warn
+from ..formulas.functions import evaluate
+from ..formulas.intervals import bounds
 from ..grids.grid import Grid
-from ..measuring.leaders import cell_edges, leaders
+from ..measuring.census import living
 from ..model.allen_cahn import AllenCahn
+from ..model.fields import TIME, coordinate_ranges, coordinates
 from ..model.grains import GrainGrowth
 from ..stepping.state import State
 from ..stepping.tracking import BandTracker
-from .nucleation import Nucleation, Places
-from .seeds import Seeds
-from .shapes import REACH, cut_profile
+from .boundary_sites import NUMBERS_FOR_A_SITE, BoundarySites
+from .carving import Hosts, NewGrains, carve, hosts_at
+from .nucleation import Nucleation, integral_since
+from .places import Places, separations
+from .seeds import Origin, Seeds
 
 #: Without an end in time, a rate's seeds are drawn until there are this many,
 _RESERVED = 10_000
 #: or until this time.
 _FAR_FUTURE = 1e15
-#: Which of the random seed's independent streams gives the new grains' orientations.
-_ORIENTATION_STREAM = 3
-#: A direction that no symmetry of a mesh singles out.
-_SKEW_DIRECTION = np.array([0.75, 0.57, 0.32])
-#: A node is on a boundary if the second largest order parameter passes this.
-_ON_A_BOUNDARY = 0.3
-_POINTS_AT_ONCE = 1 << 16
+#: Which of the random seed's independent streams give the new grains' orientations, and their sites on boundaries.
+_ORIENTATION_STREAM, _SITE_STREAM = 3, 5
+#: In ε, half a boundary's width. Seeds nearer to each other than this are at one place.
+_ONE_PLACE = math.sqrt(2)
+#: A grain holds a point if it has over half of it. The excess keeps rounding from deciding on a boundary's middle.
+_MOST_OF_IT = 0.501
+#: A seed that finds no site in this many draws is where its rate has next to no boundary.
+_MOST_DRAWS = 50
 
 
 class GrainNucleation(Nucleation):
-    """The n-th seed in time has the n-th of the model's `seed_fields`."""
+    """The n-th seed in time has the n-th of the model's `seed_fields`, which stays empty if it does not form."""
 
     _stream = 4  # the lower ones gave the grains' centres and the particles
 
-    def __init__(self, seeds: Seeds, grid: Grid, on_boundaries: bool) -> None:
-        super().__init__(seeds, grid)
+    def __init__(self, seeds: Seeds, grid: Grid, model: AllenCahn, horizon: float, on_boundaries: bool) -> None:
+        super().__init__(seeds, grid, model, horizon)
         self._on_boundaries = on_boundaries
 
     def with_fields(self, model: AllenCahn, horizon: float) -> AllenCahn:
         assert isinstance(model, GrainGrowth)
         rate = self._given.rate
-        has_end = math.isfinite(horizon)
-        last = horizon if has_end else _FAR_FUTURE
-        while rate is not None and self._drawn_until < last and (has_end or len(self.seeds) < _RESERVED):
-            self._draw_slab(rate)
-        count = self.due(horizon if rate is None else min(horizon, self._drawn_until)).stop
+        if rate is not None and math.isinf(horizon):
+            while self._drawn_until < _FAR_FUTURE and len(self.seeds) < _RESERVED:
+                self._draw_slab(rate)
+            horizon = self._drawn_until
+        count = self.between(0, horizon).stop
         return model.with_seeds(count, np.random.default_rng([self._given.seed, _ORIENTATION_STREAM]))
 
-    def plant(self, tracker: BandTracker, time: float) -> float:
-        due = self.due(time)
+    def next_time(self, state: State, time: float, sight: float) -> float:
+        if self._is_spent(state):
+            later = [row[0] for row in self._given.listed if time < row[0] <= sight]
+            return min(later, default=math.inf)
+        return super().next_time(state, time, sight)
+
+    def plant(self, tracker: BandTracker, start: float, time: float) -> float:
         state = tracker.state
-        model = tracker.state.model
-        assert isinstance(model, GrainGrowth)
+        model = _grains(state.model)
+        if self._is_spent(state) and not any(start < row[0] <= time for row in self._given.listed):
+            return 0.0
+        due = self.between(start, time)
         if due.start == due.stop:
             return 0.0
         if due.stop > len(model.seed_fields):
             raise SolverError(
                 f"nucleation.rate has given all {len(model.seed_fields)} seeds that fit here. Run it as a case."
             )
-        centres = self.seeds[due, 2:]
-        radii = self.seeds[due, 1]
-        fields = np.array(model.seed_fields[due])
-        places = Places(_nearest_boundaries(state, centres) if self._on_boundaries else centres, self._grid)
-        reaches = radii + REACH * model.epsilon
-        cells, seeds = self._cells_near(tracker, places, reaches)
-        tracker.add_pieces(cells * model.field_count + fields[seeds], time)
-        self._carve(state, places, radii, fields)
-        return self._grid.comm.allreduce(len(cells)) / state.band.piece_count
+        seeds = np.arange(due.start, due.stop)
+        is_deformed = _deformed(model)
+        if is_deformed.any():  # as in Avrami's theory, the others are phantoms
+            hosts = hosts_at(tracker, self.seeds[seeds, 2:])
+            has_energy = np.bincount(hosts.points, hosts.shares * is_deformed[hosts.fields], len(seeds)) > _MOST_OF_IT
+            seeds = seeds[has_energy | (self._origins[seeds] == Origin.LISTED)]
+        centres = self._sites(state, seeds) if self._on_boundaries else self.seeds[seeds, 2:]
+        has_site = np.isfinite(centres[:, 0])
+        seeds, centres = seeds[has_site], centres[has_site]
+        if not len(seeds):
+            return 0.0
+        hosts = hosts_at(tracker, centres)
+        radii = self.seeds[seeds, 1] + self._growth_in(model, hosts, seeds, centres, time)
+        forms = self._distinct(model, hosts, seeds, centres, radii)
+        if not forms.any():
+            return 0.0
+        is_random = self._origins[seeds] != Origin.LISTED
+        new = NewGrains(model.seed_fields.start + seeds[forms], centres[forms], radii[forms], is_random[forms])
+        return carve(tracker, new, _metal(model) & ~is_deformed & is_deformed.any(), time)
 
-    def _carve(self, state: State, places: Places, radii: np.ndarray, fields: np.ndarray) -> None:
-        """Writes the seeds into the fields, at the expense of the grains there.
+    def _is_spent(self, state: State) -> bool:
+        """Whether the case stores energy, and none is left."""
+        is_deformed = _deformed(_grains(state.model))
+        return bool(is_deformed.any() and not (living(state) & is_deformed).any())
 
-        Particles keep their share. Where two seeds overlap, a point goes to the one that it lies deeper in.
-        """
-        band = state.band
-        epsilon = state.model.epsilon
-        points = band.points()
-        unknown_fields = band.unknown_fields
-        is_free = np.ones(band.owned, dtype=bool)
-        is_free[state.fixed] = False
-        taken = np.zeros(band.owned)  # the largest of the seeds' profiles at each unknown
-        own = np.zeros(band.owned)  # the share of that which goes to the unknown's own field
-        for start in range(0, band.owned, _POINTS_AT_ONCE):
-            unknowns, seeds, distances = places.pairs(
-                points[start : start + _POINTS_AT_ONCE], radii.max() + REACH * epsilon
-            )
-            depths = radii[seeds] - distances
-            unknowns = unknowns + start
-            np.maximum.at(taken, unknowns, cut_profile(depths, epsilon))
-            is_own = fields[seeds] == unknown_fields[unknowns]
-            own[unknowns[is_own]] = _share_of_each(unknowns - start, depths, epsilon)[is_own]
-        near = np.flatnonzero(taken)
-        sites = np.unique(band.nodes[near], return_inverse=True)[1]
-        is_particle = np.isin(unknown_fields[near], state.model.frozen_fields)
-        room = 1 - np.bincount(sites, state.u[near] * is_particle)[sites]
-        carved = state.u[near] * (1 - taken[near]) + own[near] * taken[near] * room
-        state.u[near] = np.where(is_free[near], carved, state.u[near])
+    def _top_speeds(self, model: AllenCahn, radius: float) -> list[sympy.Expr]:
+        model = _grains(model)
+        energies, mobilities = model.laws.samples
+        drives = np.abs(_stored(model)).max(), energies.max() * (self._grid.dimension - 1) / radius
+        return [model.mobility_field * float(drive * mobilities.max()) for drive in drives]
+
+    def _growth_in(
+        self, model: GrainGrowth, hosts: Hosts, seeds: np.ndarray, centres: np.ndarray, time: float
+    ) -> np.ndarray:
+        """Of these seeds' radii, from their own times to this one."""
+        times, radii = self.seeds[seeds, :2].T
+        if not (times < time).any():
+            return np.zeros(len(seeds))
+        met = model.boundaries(hosts.fields, model.seed_fields.start + seeds[hosts.points])
+        curvatures = (self._grid.dimension - 1) / np.maximum(radii, model.epsilon)[hosts.points]
+        speeds = met.mobilities * (_stored(model)[hosts.fields] - met.energies * curvatures)
+        # A law that is not finite is refused, with its own message, once the grains meet.
+        speeds = np.where(np.isfinite(speeds) & _metal(model)[hosts.fields], speeds, 0)
+        mean_speeds = np.bincount(hosts.points, hosts.shares * speeds, len(seeds))
+        return mean_speeds * integral_since(model.mobility_field, centres, times, time)
+
+    def _distinct(
+        self, model: GrainGrowth, hosts: Hosts, seeds: np.ndarray, centres: np.ndarray, radii: np.ndarray
+    ) -> np.ndarray:
+        """Whether each seed is a grain of its own. It is not at the place of another, nor a phantom in one."""
+        grid = self._grid
+        one_place = _ONE_PLACE * model.epsilon
+        times = self.seeds[seeds, 0]
+        is_listed = self._origins[seeds] == Origin.LISTED
+        forms = np.ones(len(seeds), dtype=bool)
+        in_a_seed = (hosts.fields >= model.seed_fields.start) & (hosts.shares > _MOST_OF_IT)
+        later, earlier = hosts.points[in_a_seed], hosts.fields[in_a_seed] - model.seed_fields.start
+        forms[later[separations(grid, self.seeds[seeds[later], 2:], self.seeds[earlier, 2:]) < one_place]] = False
+
+        # Among these seeds, the earlier goes first, and then the larger.
+        ranks = np.argsort(np.lexsort((-radii, times)))
+        may_be_phantom = ~is_listed & _deformed(model).any()
+        reaches = np.maximum(np.where(times < times[-1], radii, 0), one_place)
+        tree = Places(centres, grid).tree
+        crowded = np.flatnonzero(tree.query(tree.data, k=2)[0][:, 1] < reaches)
+        for seed in crowded[np.argsort(ranks[crowded])]:
+            if forms[seed]:
+                near = np.array(tree.query_ball_point(tree.data[seed], reaches[seed]))
+                is_phantom = may_be_phantom[near] & (times[near] > times[seed])
+                is_at_its_place = separations(grid, centres[near], centres[seed]) < one_place
+                forms[near[(ranks[near] > ranks[seed]) & (is_phantom | is_at_its_place)]] = False
+        if (is_listed & ~forms).any():
+            warn("some of nucleation.seeds lie at the place of another seed, and make one grain with it.")
+        return forms
+
+    def _sites(self, state: State, seeds: np.ndarray) -> np.ndarray:
+        """The place of each seed on a boundary, or NaN if it has none."""
+        model = _grains(state.model)
+        centres = self.seeds[seeds, 2:]
+        is_metal = _metal(model)
+        if (is_listed := self._origins[seeds] == Origin.LISTED).any():
+            moved = BoundarySites(state, lambda one, other: is_metal[one] & is_metal[other]).nearest(centres[is_listed])
+            centres[is_listed] = np.where(np.isnan(moved), centres[is_listed], moved)
+        if not is_listed.all():
+            # Where energy is stored, the fronts of new grains are no sites, and nor are boundaries without any.
+            is_deformed = _deformed(model)
+            kinds = is_metal.astype(np.int8) * 2
+            if is_deformed.any():
+                kinds[is_metal & ~is_deformed] = 1
+                kinds[model.seed_fields.start :] = 0
+            sites = BoundarySites(state, lambda one, other: kinds.take(one) * kinds.take(other) > 1)
+            for origin in (Origin.COUNT, Origin.RATE):
+                if (own := self._origins[seeds] == origin).any():
+                    centres[own] = self._random_sites(sites, seeds[own], origin)
+        if np.isnan(centres).any():
+            warn('some seeds did not form, since nucleation.sites = "boundaries" and no boundary was left for them.')
+        return centres
+
+    def _random_sites(self, sites: BoundarySites, seeds: np.ndarray, origin: Origin) -> np.ndarray:
+        """Even by area, times any rate. They are drawn at a bound of that rate over the seeds' times, and thinned."""
+        rate = self._given.rate
+        if origin != Origin.RATE or rate is None or rate.free_symbols <= {TIME}:
+            rate = sympy.S.One
+        times = self.seeds[seeds, 0]
+        ranges = coordinate_ranges(sites.boxes[:, 0], sites.boxes[:, 1])
+        ceilings = bounds(rate, **ranges, t=(times[0], times[-1]))[1].clip(0, np.finfo(np.float32).max)
+        points = np.full((len(seeds), self._grid.dimension), np.nan)
+        open_seeds = np.arange(len(seeds))
+        for draw in range(_MOST_DRAWS):
+            # Each seed has a stream of its own, so its site does not depend on which seeds share its step.
+            streams = ([self._given.seed, _SITE_STREAM, seed, draw] for seed in seeds[open_seeds].tolist())
+            numbers = np.array([np.random.default_rng(stream).random(1 + NUMBERS_FOR_A_SITE) for stream in streams])
+            drawn, ceiling = sites.random(numbers[:, 1:], ceilings)
+            is_kept = numbers[:, 0] * ceiling < evaluate(rate, **coordinates(drawn), t=times[open_seeds])
+            points[open_seeds[is_kept]] = drawn[is_kept]
+            open_seeds = open_seeds[~is_kept & np.isfinite(ceiling)]
+            if not len(open_seeds):
+                break
+        is_found = np.isfinite(points[:, 0])
+        points[is_found] = sites.nearest(points[is_found])
+        return points
 
 
-def _share_of_each(points: np.ndarray, depths: np.ndarray, epsilon: float) -> np.ndarray:
-    """For pairs of a point and a seed: the seed's share of that point, as a softmax of the depths.
-
-    Two seeds that overlap thus get a boundary with the usual profile.
-    """
-    deepest = np.full(points.max(initial=-1) + 1, -np.inf)
-    np.maximum.at(deepest, points, depths)
-    weights = np.exp((depths - deepest[points]) / (math.sqrt(2) * epsilon))
-    return weights / np.bincount(points, weights)[points]
+def _grains(model: AllenCahn) -> GrainGrowth:
+    assert isinstance(model, GrainGrowth)
+    return model
 
 
-def _nearest_boundaries(state: State, centres: np.ndarray) -> np.ndarray:
-    """Collective. For each centre, the nearest node between two grains, or itself if there is none."""
-    band = state.band
-    grid = state.band.grid
-    found = [np.empty((0, centres.shape[1]))]
-    by_piece = band.by_piece(state.u)
-    basis = grid.geometry.values(grid.element.nodes)
-    for edges in cell_edges(band, _POINTS_AT_ONCE // len(basis)):
-        leading = leaders(band, edges, by_piece(slice(edges[0], edges[-1])))
-        is_particle = np.isin([leading.first, leading.second], state.model.frozen_fields).any(axis=0)
-        is_on_boundary = (leading.runner_up > _ON_A_BOUNDARY) & ~is_particle
-        found.append((basis @ band.corners(edges[:-1]))[is_on_boundary])
-    nodes = grid.tidied(np.concatenate(found))
-    # A tiny offset breaks ties between equally near nodes, so that the choice does not depend on the partition.
-    offset = 1e-5 * state.model.epsilon * _SKEW_DIRECTION[: grid.dimension]
-    distances, nearest = Places(nodes, grid).nearest(centres + offset)
-    least = distances.copy()
-    grid.comm.Allreduce(MPI.IN_PLACE, least, op=MPI.MIN)
-    moved = np.full(centres.shape, -np.inf)
-    is_ours = np.isfinite(distances) & (distances == least)
-    moved[is_ours] = nodes[nearest[is_ours]]
-    grid.comm.Allreduce(MPI.IN_PLACE, moved, op=MPI.MAX)
-    return np.where(np.isfinite(moved), moved, centres)
+def _metal(model: GrainGrowth) -> np.ndarray:
+    """By field: whether it is a grain, and no particle."""
+    is_metal = np.ones(model.field_count, dtype=bool)
+    is_metal[list(model.frozen_fields)] = False
+    return is_metal
+
+
+def _stored(model: GrainGrowth) -> np.ndarray:
+    """By field."""
+    stored = model.crystals.stored_energies
+    return np.zeros(model.field_count) if stored is None else np.where(_metal(model), stored, 0)
+
+
+def _deformed(model: GrainGrowth) -> np.ndarray:
+    """By field: whether it is a grain that holds energy."""
+    return _stored(model) > 0

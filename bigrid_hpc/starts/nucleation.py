@@ -1,46 +1,28 @@
-"""Plants seeds in the field. The cost is in proportion to the seeds' size, plus one pass over the band."""
+"""Plants seeds in the field.
 
-import itertools
+Seeds that follow closely on each other share a step. They are planted at its end, each with the radius that a sharp
+interface would have reached by then. So the number of steps does not grow with the domain.
+"""
+
 import math
+from collections.abc import Iterable
 
 import numpy as np
+import sympy
 
-from ..grids.grid import Grid
+from .. import tuning
+from ..formulas.functions import evaluate
+from ..formulas.intervals import bounds
+from ..formulas.wells import U
 from ..model.allen_cahn import AllenCahn
-from ..runtime.point_search import point_tree
+from ..model.fields import coordinate_ranges, coordinates
+from ..stepping.state import State
 from ..stepping.tracking import BandTracker
+from .places import Places, band_cells, in_chunks, node_points
 from .seeds import SeedList
 
 #: A seed's tail is cut this many widths beyond its radius.
 _REACH = 9.0
-_POINTS_AT_ONCE = 1 << 16
-
-
-class Places:
-    """A set of points in a grid's domain, with searches for neighbours that cross periodic seams."""
-
-    def __init__(self, points: np.ndarray, grid: Grid) -> None:
-        self._grid = grid
-        self.tree = point_tree(self._wrapped(points), grid.periods)
-
-    def nearest(self, points: np.ndarray, within: float = math.inf) -> tuple[np.ndarray, np.ndarray]:
-        """For each point, the distance to the nearest place, or infinity if none is `within`, and its index."""
-        return self.tree.query(self._wrapped(points), distance_upper_bound=within)
-
-    def pairs(self, points: np.ndarray, within: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """All pairs of a point and a place `within` this distance: the index of each, and their distance."""
-        near = np.flatnonzero(self.nearest(points, within)[0] < within)
-        found = Places(points[near], self._grid).tree.sparse_distance_matrix(self.tree, within, output_type="ndarray")
-        found = found[np.argsort(found["j"], kind="stable")]  # so that sums do not depend on the partition
-        return near[found["i"]], found["j"], found["v"]
-
-    def _wrapped(self, points: np.ndarray) -> np.ndarray:
-        """The points relative to the domain's low corner, and in [0, period) along periodic directions."""
-        offsets = points - self._grid.bounds[0]
-        periods = self._grid.periods
-        wrapped = offsets % np.where(periods, periods, np.inf)
-        wrapped = np.where(wrapped < periods, wrapped, 0)  # a tiny negative offset rounds up to the period itself
-        return np.where(periods, wrapped, offsets)
 
 
 class Nucleation(SeedList):
@@ -50,48 +32,103 @@ class Nucleation(SeedList):
         """The model with any fields that the seeds up to the horizon need."""
         return model
 
-    def plant(self, tracker: BandTracker, time: float) -> float:
-        """Adds the seeds of this very time to the field, up to the upper well.
+    def next_time(self, state: State, time: float, sight: float) -> float:
+        """The latest end for a step from `time`, or infinity if the seeds up to the time `sight` set none.
+
+        It is the time of the last seed that the first can wait for.
+        """
+        first = self.first_after(time, sight)
+        model = state.model
+        if math.isinf(first) or not _is_known(model):
+            return first
+        ranges = coordinate_ranges(*self._grid.bounds) | {"t": (np.array(first), np.array(sight))}
+        formulas = self._top_speeds(model, max(self._least_radius, model.epsilon))
+        speed = max(float(np.abs(bounds(formula, **ranges)).max()) for formula in formulas)
+        wait = tuning.WAITING_TRAVEL * model.epsilon / speed if speed else math.inf
+        waiting = self.between(time, min(first + wait, sight))
+        # No more share a step than the domain has room for.
+        return float(self._times[min(waiting.stop - 1, waiting.start + int(self._room))])
+
+    def plant(self, tracker: BandTracker, start: float, time: float) -> float:
+        """Adds the seeds after `start` and up to `time` to the field, as far as the upper well.
 
         Returns the share of the band that they reach.
         """
-        due = self.seeds[self.due(time)]
+        due = self.seeds[self.between(start, time)]
         state = tracker.state
         if not len(due):
             return 0.0
+        grid = self._grid
         model = state.model
-        radii = due[:, 1]
         low, high = model.potential.wells
-        width = math.sqrt(2) * model.epsilon * (model.potential.profile_width or 1)
-        reaches = radii + _REACH * width
+        width = _width(model)
+        radii = due[:, 1].copy()
+        if (is_late := due[:, 0] < time).any():
+            radii[is_late] += self._growth(model, due[is_late], time)
+        reaches = np.maximum(radii, 0) + _REACH * width
         # A search goes as far as its largest seed reaches, so seeds are grouped by size, within a factor of two.
         octaves = np.floor(np.log2(reaches / reaches.min()))
-        groups = [(Places(due[octaves == octave, 2:], self._grid), octaves == octave) for octave in np.unique(octaves)]
-        cells = np.unique(np.concatenate([self._cells_near(tracker, at, reaches[own])[0] for at, own in groups]))
+        groups = [(Places(due[octaves == octave, 2:], grid), octaves == octave) for octave in np.unique(octaves)]
+        cells = np.unique(np.concatenate([at.cells_near(tracker.forced, reaches[own])[0] for at, own in groups]))
         tracker.wake(cells, time)
-        points = state.band.points()
-        added = np.zeros(state.band.owned)
-        for (places, own), start in itertools.product(groups, range(0, len(points), _POINTS_AT_ONCE)):
-            some = slice(start, start + _POINTS_AT_ONCE)
-            unknowns, seeds, distances = places.pairs(points[some], reaches[own].max())
-            profiles = (1 - np.tanh((distances - radii[own][seeds]) / width)) / 2
-            added[some] += np.bincount(unknowns, (high - low) * profiles, len(added[some]))
-        added[state.fixed] = 0
-        state.u[:] = np.minimum(state.u + added, np.maximum(state.u, high))
-        return self._grid.comm.allreduce(len(cells)) / state.band.piece_count
+        band = state.band
+        by_piece = band.by_piece(state.u)
 
-    def _cells_near(self, tracker: BandTracker, places: Places, reaches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Local. Pairs of one of this rank's cells, and a seed that may reach it."""
+        def raised(pieces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            points = node_points(grid, band.corners(pieces)).reshape(-1, grid.dimension)
+            added = np.zeros(len(points))
+            for places, own in groups:
+                nodes, seeds, distances = places.pairs(points, reaches[own].max())
+                profiles = (1 - np.tanh((distances - radii[own][seeds]) / width)) / 2
+                added += np.bincount(nodes, (high - low) * profiles, len(added))
+            old = by_piece(pieces)
+            return pieces, np.minimum(old + added.reshape(old.shape), np.maximum(old, high))
 
-        def may_reach(boxes: np.ndarray) -> np.ndarray:
-            return places.nearest(boxes.mean(axis=1))[0] < reaches.max() + _radii(boxes)
+        write(state, map(raised, in_chunks(grid, band_cells(band, cells))))
+        return grid.comm.allreduce(len(cells)) / band.piece_count
 
-        cells = tracker.forced.cells_where(may_reach)
-        boxes = self._grid.boxes[cells]
-        found, seeds, distances = places.pairs(boxes.mean(axis=1), reaches.max() + _radii(boxes).max(initial=0))
-        is_reached = distances < reaches[seeds] + _radii(boxes)[found]
-        return cells[found[is_reached]], seeds[is_reached]
+    def _top_speeds(self, model: AllenCahn, radius: float) -> list[sympy.Expr]:
+        """Formulas for the speeds that the drive and the curvature give a seed of this radius. The two are opposed."""
+        return [_flat_speed(model), model.mobility_field * (self._grid.dimension - 1) / radius]
+
+    def _growth(self, model: AllenCahn, seeds: np.ndarray, time: float) -> np.ndarray:
+        """Of these seeds' radii, from their own times to this one."""
+        curvatures = (self._grid.dimension - 1) / np.maximum(seeds[:, 1], model.epsilon)
+        flat, mobilities = (
+            integral_since(formula, seeds[:, 2:], seeds[:, 0], time)
+            for formula in (_flat_speed(model), model.mobility_field)
+        )
+        return flat - mobilities * curvatures
 
 
-def _radii(boxes: np.ndarray) -> np.ndarray:
-    return np.linalg.norm(boxes[:, 1] - boxes[:, 0], axis=1) / 2
+def integral_since(formula: sympy.Expr, points: np.ndarray, starts: np.ndarray, end: float) -> np.ndarray:
+    """∫ formula dt at each point, from its start. Steps are short enough for the midpoint rule."""
+    return (end - starts) * evaluate(formula, **coordinates(points), t=(starts + end) / 2)
+
+
+def write(state: State, changes: Iterable[tuple[np.ndarray, np.ndarray]]) -> None:
+    """Collective. Each change is some pieces and their new values. The rim and boundary values stay as they are."""
+    held = np.concatenate([state.band.rim, state.boundary.unknowns])
+    values = state.u[held]
+    state.band.overwrite(state.u, changes)
+    state.u[held] = values
+
+
+def _is_known(model: AllenCahn) -> bool:
+    """Whether formulas give the speed of an interface. A caller's own coefficients may change at any time."""
+    has_plain_source = model.source is None or isinstance(model.source, sympy.Expr)
+    return has_plain_source and not model.typical
+
+
+def _width(model: AllenCahn) -> float:
+    return math.sqrt(2) * model.epsilon * (model.potential.profile_width or 1)
+
+
+def _flat_speed(model: AllenCahn) -> sympy.Expr:
+    """Of a flat interface with a seed's profile, into the lower phase: the work done on it, over ∫ u_x² dx."""
+    potential = model.potential
+    low, high = (potential.density.xreplace({U: sympy.Float(well)}) for well in potential.wells)
+    work = model.mobility_field * (low - high) / model.epsilon**2
+    if isinstance(model.source, sympy.Expr):
+        work += 2 * potential.amplitude * model.source
+    return work / (4 / 3 * potential.amplitude**2 / _width(model))

@@ -1,7 +1,7 @@
 """A band on a lattice. A vector is its tiles, one after another, so there are no node numbers and no gathers."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from mpi4py import MPI
@@ -100,6 +100,10 @@ class TileBand(Band):
 
     def by_piece(self, owned: np.ndarray) -> ByPiece:
         return self.tiles(owned).__getitem__
+
+    def overwrite(self, owned: np.ndarray, changes: Iterable[tuple[np.ndarray, np.ndarray]]) -> None:
+        for pieces, values in changes:
+            self.tiles(owned)[pieces] = values
 
     def resampled(self, u: np.ndarray, element: Lagrange) -> ByPiece:
         """Interpolates along one axis at a time, so a pass needs only the tiles across faces. None is stored whole."""

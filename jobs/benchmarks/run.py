@@ -10,6 +10,7 @@ import kernels
 import launch
 import polycrystals
 import race
+import seeds
 import speed
 import two_grids
 
@@ -22,6 +23,7 @@ BENCHMARKS = {
         *(two_grids.plate, two_grids.bracket, two_grids.long_steps, two_grids.levels, two_grids.first_release),
         *(growth.size, growth.ranks, growth.iterations, growth.supermesh, growth.communication, growth.endurance),
         *(polycrystals.grain_scaling, polycrystals.many_grains, polycrystals.unequal_grains),
+        seeds.seeds_over_time,
     )
 }
 

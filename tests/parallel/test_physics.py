@@ -10,8 +10,8 @@ from support import MESHES, case_with, on_root, signal_at, solve, start, volume
 import bigrid_hpc
 from bigrid_hpc import InputError, read_history, run
 from bigrid_hpc.formulas.parser import Scope
-from bigrid_hpc.starts.nucleation import Nucleation, Places
-from bigrid_hpc.starts.seeds import Seeds
+from bigrid_hpc.starts.places import Places
+from bigrid_hpc.starts.seeds import SeedList, Seeds
 
 pytestmark = pytest.mark.mpi
 QUIET = {"fields": False, "checkpoints": False}
@@ -140,9 +140,9 @@ def test_random_seeds_are_the_same_on_any_ranks_and_after_a_resume(seeds, folder
 def test_seeds_arrive_at_their_rate_in_a_disk():
     """∫∫ 4000 t (x > 0) over the half disk and one unit of time, which is 3,142 ± 56."""
     stepper = start(PLAIN, mesh={"shape": "disk", "spacing": 0.05, "degree": 1}, model__epsilon=0.2)
-    nucleation, times = Nucleation(Seeds(0.1, rate=Scope().parse("4000 * t * (x > 0)", "xt")), stepper.grid), [0.0]
-    while times[-1] < 1:
-        times.append(nucleation.next_time(times[-1], 2))
+    seeds = SeedList(Seeds(0.1, rate=Scope().parse("4000 * t * (x > 0)", "xt")), stepper.grid, stepper.model, 1)
+    rows = seeds.between(0, 1)
+    times = seeds.seeds[rows, 0]
     assert len(times) == pytest.approx(3142, abs=170)
     assert np.median(times) == pytest.approx(0.5**0.5, abs=0.02)
 
