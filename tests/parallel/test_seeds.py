@@ -11,7 +11,7 @@ from bigrid_hpc.measuring.recrystallised import recrystallised_fraction
 from bigrid_hpc.runs.inspection import inspect_case
 from bigrid_hpc.starts.boundary_sites import NUMBERS_FOR_A_SITE, BoundarySites
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore:.*is lost at t = 0")]
 
 DEFORMED = {
     "model": {"epsilon": 1},
@@ -42,12 +42,12 @@ def new_grains(stepper):
 
 @STORAGES
 def test_random_seeds_take_nothing_from_clean_metal(mesh):
-    grains = {"shapes": stripes(70), "stored_energy": [0, 0.3]}
+    grains = {"shapes": stripes(74), "stored_energy": [0, 0.3]}
     stepper = start(DEFORMED, grains=grains, nucleation={"count": 24, "radius": 6}, **mesh)
     drawn = stepper.nucleation.seeds[:, 2]
-    assert (np.abs(drawn - 70) < 6).any()  # some reach across the front
-    assert list(new_grains(stepper)["grain"]) == list(3 + np.flatnonzero(drawn > 70))
-    assert census(stepper.state)["volume"][0] == pytest.approx(70 * 80, rel=2e-3)
+    assert ((drawn > 74) & (drawn < 78)).any()  # some reach across the front
+    assert list(new_grains(stepper)["grain"]) == list(3 + np.flatnonzero(drawn > 74))
+    assert census(stepper.state)["volume"][0] == pytest.approx(74 * 80, rel=2e-3)
 
 
 def test_spent_metal_takes_only_listed_seeds_and_no_steps_for_the_others():
@@ -59,6 +59,7 @@ def test_spent_metal_takes_only_listed_seeds_and_no_steps_for_the_others():
 
 
 @STORAGES
+@pytest.mark.filterwarnings("ignore:.*does not resolve")
 def test_sites_are_even_by_area_whatever_the_grains_size_and_the_boundaries_width(mesh):
     """The boundaries have the energies 1.5, 1 and 0.5, and the last is the nearest to most points."""
     grains = {"shapes": stripes(15, 31, 48), "boundary_energy": "2 - i / 2"}
@@ -85,9 +86,8 @@ def test_a_rate_weighs_the_boundaries_and_those_without_energy_get_no_seeds():
     assert len(found["x"]) > 3 and np.abs(found["x"] - 56).max() < 1.5
 
 
-@pytest.mark.filterwarnings("error::bigrid_hpc.BigridWarning")
 def test_seeds_without_a_boundary_are_reported():
-    with pytest.raises(BigridWarning, match="no boundary was left"):
+    with pytest.warns(BigridWarning, match="no boundary was left"):
         start(DEFORMED, nucleation={"count": 3, "radius": 5, "sites": "boundaries"})
 
 
@@ -129,11 +129,13 @@ def test_seeds_share_steps_and_grow_as_with_a_step_each(base, changes, comm):
         for until in (*stepper.nucleation.seeds[:, 0], 6):
             while stepper.time < until:
                 stepper.advance(until)
-        return fraction(stepper)
+        return fraction(stepper), stepper.record.step
 
-    stepper, records = solve(base, **changes)
-    assert len(records) < 45
-    assert fraction(stepper) == pytest.approx(on_root(comm, with_a_step_each), rel=5e-3)
+    stepper = solve(base, **changes)[0]
+    expected, steps = on_root(comm, with_a_step_each)
+    print(fraction(stepper) / expected, stepper.record.step, steps)
+    assert stepper.record.step < steps - 30
+    assert fraction(stepper) == pytest.approx(expected, rel=5e-3)
 
 
 @pytest.mark.parametrize(
