@@ -133,7 +133,6 @@ def test_seeds_share_steps_and_grow_as_with_a_step_each(base, changes, comm):
 
     stepper = solve(base, **changes)[0]
     expected, steps = on_root(comm, with_a_step_each)
-    print(fraction(stepper) / expected, stepper.record.step, steps)
     assert stepper.record.step < steps - 30
     assert fraction(stepper) == pytest.approx(expected, rel=5e-3)
 
