@@ -85,7 +85,8 @@ class Seeds:
         edges = np.array([0.0, *ends, horizon])
         generator = np.random.default_rng(0)
         times = generator.uniform(edges[:-1], edges[1:], (_RATE_SAMPLES, len(edges) - 1))
-        rates = evaluate(self.rate, **coordinates(generator.uniform(*box, (*times.shape, box.shape[1]))), t=times)
+        places = generator.uniform(box[0], box[1], (*times.shape, box.shape[1]))
+        rates = evaluate(self.rate, **coordinates(places), t=times)
         return float(np.fmax(rates, 0).mean(axis=0) @ np.diff(edges))
 
 
