@@ -101,7 +101,7 @@ class GrainNucleation(Nucleation):
         model = _grains(model)
         energies, mobilities = model.laws.samples
         drives = np.abs(_stored(model)).max(), energies.max() * (self._grid.dimension - 1) / radius
-        return [model.mobility_field * float(drive * mobilities.max()) for drive in drives]
+        return [model.relative_mobility * float(drive * mobilities.max()) for drive in drives]
 
     def _growth_in(
         self, model: GrainGrowth, hosts: Hosts, seeds: np.ndarray, centres: np.ndarray, time: float
@@ -116,7 +116,7 @@ class GrainNucleation(Nucleation):
         # A law that is not finite is refused, with its own message, once the grains meet.
         speeds = np.where(np.isfinite(speeds) & _metal(model)[hosts.fields], speeds, 0)
         mean_speeds = np.bincount(hosts.points, hosts.shares * speeds, len(seeds))
-        return mean_speeds * integral_since(model.mobility_field, centres, times, time)
+        return mean_speeds * integral_since(model, model.relative_mobility, centres, times, time)
 
     def _distinct(
         self, model: GrainGrowth, hosts: Hosts, seeds: np.ndarray, centres: np.ndarray, radii: np.ndarray

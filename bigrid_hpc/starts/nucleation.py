@@ -1,7 +1,8 @@
 """Plants seeds in the field.
 
 Seeds that follow closely on each other share a step. They are planted at its end, each with the radius that a sharp
-interface would have reached by then. So the number of steps does not grow with the domain.
+interface would have reached by then. So the number of steps does not grow with the domain. Speeds are by the
+effective time, in which steps are measured.
 """
 
 import math
@@ -45,7 +46,7 @@ class Nucleation(SeedList):
         formulas = self._top_speeds(model, max(self._least_radius, model.epsilon))
         speed = max(float(np.abs(bounds(formula, **ranges)).max()) for formula in formulas)
         wait = tuning.WAITING_TRAVEL * model.epsilon / speed if speed else math.inf
-        waiting = self.between(time, min(first + wait, sight))
+        waiting = self.between(time, model.effective_time.after(first, wait, sight))
         # No more share a step than the domain has room for.
         return float(self._times[min(waiting.stop - 1, waiting.start + int(self._room))])
 
@@ -89,21 +90,26 @@ class Nucleation(SeedList):
 
     def _top_speeds(self, model: AllenCahn, radius: float) -> list[sympy.Expr]:
         """Formulas for the speeds that the drive and the curvature give a seed of this radius. The two are opposed."""
-        return [_flat_speed(model), model.mobility_field * (self._grid.dimension - 1) / radius]
+        return [_flat_speed(model), model.relative_mobility * (self._grid.dimension - 1) / radius]
 
     def _growth(self, model: AllenCahn, seeds: np.ndarray, time: float) -> np.ndarray:
         """Of these seeds' radii, from their own times to this one."""
         curvatures = (self._grid.dimension - 1) / np.maximum(seeds[:, 1], model.epsilon)
         flat, mobilities = (
-            integral_since(formula, seeds[:, 2:], seeds[:, 0], time)
-            for formula in (_flat_speed(model), model.mobility_field)
+            integral_since(model, formula, seeds[:, 2:], seeds[:, 0], time)
+            for formula in (_flat_speed(model), model.relative_mobility)
         )
         return flat - mobilities * curvatures
 
 
-def integral_since(formula: sympy.Expr, points: np.ndarray, starts: np.ndarray, end: float) -> np.ndarray:
-    """∫ formula dt at each point, from its start. Steps are short enough for the midpoint rule."""
-    return (end - starts) * evaluate(formula, **coordinates(points), t=(starts + end) / 2)
+def integral_since(
+    model: AllenCahn, speed: sympy.Expr, points: np.ndarray, starts: np.ndarray, end: float
+) -> np.ndarray:
+    """Of a speed at each point, over the effective time from its start. Within a step, the midpoint rule is enough."""
+    effective = model.effective_time
+    lengths = np.array([effective.between(start, end) for start in starts.tolist()])
+    middles = np.array([effective.within(start, end, 0.5) for start in starts.tolist()])
+    return lengths * evaluate(speed, **coordinates(points), t=middles)
 
 
 def write(state: State, changes: Iterable[tuple[np.ndarray, np.ndarray]]) -> None:
@@ -128,7 +134,5 @@ def _flat_speed(model: AllenCahn) -> sympy.Expr:
     """Of a flat interface with a seed's profile, into the lower phase: the work done on it, over ∫ u_x² dx."""
     potential = model.potential
     low, high = (potential.density.xreplace({U: sympy.Float(well)}) for well in potential.wells)
-    work = model.mobility_field * (low - high) / model.epsilon**2
-    if isinstance(model.source, sympy.Expr):
-        work += 2 * potential.amplitude * model.source
+    work = model.relative_mobility * (low - high) / model.epsilon**2 + 2 * potential.amplitude * model.pointwise.source
     return work / (4 / 3 * potential.amplitude**2 / _width(model))
