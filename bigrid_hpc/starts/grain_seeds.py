@@ -73,12 +73,13 @@ class GrainNucleation(Nucleation):
                 f"nucleation.rate has given all {len(model.seed_fields)} seeds that fit here. Run it as a case."
             )
         seeds = np.arange(due.start, due.stop)
-        is_deformed = _deformed(model)
-        if is_deformed.any():  # as in Avrami's theory, the others are phantoms
+        is_deformed = _stored(model, self.seeds[seeds[-1], 0]) > 0
+        stores_energy = _may_be_deformed(model).any()
+        if stores_energy:  # as in Avrami's theory, the others are phantoms
             hosts = hosts_at(tracker, self.seeds[seeds, 2:])
             has_energy = np.bincount(hosts.points, hosts.shares * is_deformed[hosts.fields], len(seeds)) > _MOST_OF_IT
             seeds = seeds[has_energy | (self._origins[seeds] == Origin.LISTED)]
-        centres = self._sites(state, seeds) if self._on_boundaries else self.seeds[seeds, 2:]
+        centres = self._sites(state, seeds, is_deformed) if self._on_boundaries else self.seeds[seeds, 2:]
         has_site = np.isfinite(centres[:, 0])
         seeds, centres = seeds[has_site], centres[has_site]
         if not len(seeds):
@@ -90,17 +91,17 @@ class GrainNucleation(Nucleation):
             return 0.0
         is_random = self._origins[seeds] != Origin.LISTED
         new = NewGrains(model.seed_fields.start + seeds[forms], centres[forms], radii[forms], is_random[forms])
-        return carve(tracker, new, _metal(model) & ~is_deformed & is_deformed.any(), time)
+        return carve(tracker, new, _metal(model) & ~is_deformed & stores_energy, time)
 
     def _is_spent(self, state: State) -> bool:
         """Whether the case stores energy, and none is left."""
-        is_deformed = _deformed(_grains(state.model))
-        return bool(is_deformed.any() and not (living(state) & is_deformed).any())
+        may_be_deformed = _may_be_deformed(_grains(state.model))
+        return bool(may_be_deformed.any() and not (living(state) & may_be_deformed).any())
 
-    def _top_speeds(self, model: AllenCahn, radius: float) -> list[sympy.Expr]:
+    def _top_speeds(self, model: AllenCahn, radius: float, time: float) -> list[sympy.Expr]:
         model = _grains(model)
         energies, mobilities = model.laws.samples
-        drives = np.abs(_stored(model)).max(), energies.max() * (self._grid.dimension - 1) / radius
+        drives = np.abs(_stored(model, time)).max(), energies.max() * (self._grid.dimension - 1) / radius
         return [model.relative_mobility * float(drive * mobilities.max()) for drive in drives]
 
     def _growth_in(
@@ -112,7 +113,7 @@ class GrainNucleation(Nucleation):
             return np.zeros(len(seeds))
         met = model.boundaries(hosts.fields, model.seed_fields.start + seeds[hosts.points])
         curvatures = (self._grid.dimension - 1) / np.maximum(radii, model.epsilon)[hosts.points]
-        speeds = met.mobilities * (_stored(model)[hosts.fields] - met.energies * curvatures)
+        speeds = met.mobilities * (_stored(model, time)[hosts.fields] - met.energies * curvatures)
         # A law that is not finite is refused, with its own message, once the grains meet.
         speeds = np.where(np.isfinite(speeds) & _metal(model)[hosts.fields], speeds, 0)
         mean_speeds = np.bincount(hosts.points, hosts.shares * speeds, len(seeds))
@@ -133,7 +134,7 @@ class GrainNucleation(Nucleation):
 
         # Among these seeds, the earlier goes first, and then the larger.
         ranks = np.argsort(np.lexsort((-radii, times)))
-        may_be_phantom = ~is_listed & _deformed(model).any()
+        may_be_phantom = ~is_listed & _may_be_deformed(model).any()
         reaches = np.maximum(np.where(times < times[-1], radii, 0), one_place)
         tree = Places(centres, grid).tree
         crowded = np.flatnonzero(tree.query(tree.data, k=2)[0][:, 1] < reaches)
@@ -147,22 +148,21 @@ class GrainNucleation(Nucleation):
             warn("some of nucleation.seeds lie at the place of another seed, and make one grain with it.")
         return forms
 
-    def _sites(self, state: State, seeds: np.ndarray) -> np.ndarray:
+    def _sites(self, state: State, seeds: np.ndarray, is_deformed: np.ndarray) -> np.ndarray:
         """The place of each seed on a boundary, or NaN if it has none."""
         model = _grains(state.model)
         centres = self.seeds[seeds, 2:]
         is_metal = _metal(model)
         if (is_listed := self._origins[seeds] == Origin.LISTED).any():
-            moved = BoundarySites(state, lambda one, other: is_metal[one] & is_metal[other]).nearest(centres[is_listed])
+            moved = BoundarySites(state, lambda i, j: is_metal[i] & is_metal[j]).nearest(centres[is_listed])
             centres[is_listed] = np.where(np.isnan(moved), centres[is_listed], moved)
         if not is_listed.all():
             # Where energy is stored, the fronts of new grains are no sites, and nor are boundaries without any.
-            is_deformed = _deformed(model)
-            kinds = is_metal.astype(np.int8) * 2
-            if is_deformed.any():
-                kinds[is_metal & ~is_deformed] = 1
-                kinds[model.seed_fields.start :] = 0
-            sites = BoundarySites(state, lambda one, other: kinds.take(one) * kinds.take(other) > 1)
+            is_old, is_enough = is_metal.copy(), is_metal
+            if _may_be_deformed(model).any():
+                is_old[model.seed_fields.start :] = False
+                is_enough = is_deformed
+            sites = BoundarySites(state, lambda i, j: is_old[i] & is_old[j] & (is_enough[i] | is_enough[j]))
             for origin in (Origin.COUNT, Origin.RATE):
                 if (own := self._origins[seeds] == origin).any():
                     centres[own] = self._random_sites(sites, seeds[own], origin)
@@ -207,12 +207,13 @@ def _metal(model: GrainGrowth) -> np.ndarray:
     return is_metal
 
 
-def _stored(model: GrainGrowth) -> np.ndarray:
+def _stored(model: GrainGrowth, time: float) -> np.ndarray:
     """By field."""
-    stored = model.crystals.stored_energies
-    return np.zeros(model.field_count) if stored is None else np.where(_metal(model), stored, 0)
+    return np.where(_metal(model), model.stored_energies(time), 0)
 
 
-def _deformed(model: GrainGrowth) -> np.ndarray:
-    """By field: whether it is a grain that holds energy."""
-    return _stored(model) > 0
+def _may_be_deformed(model: GrainGrowth) -> np.ndarray:
+    """By field: whether it is a grain that may hold energy at some time."""
+    if model.recovery:
+        return _metal(model) & (np.arange(model.field_count) < model.seed_fields.start)
+    return _stored(model, 0) > 0

@@ -43,7 +43,7 @@ class Nucleation(SeedList):
         if math.isinf(first) or not _is_known(model):
             return first
         ranges = coordinate_ranges(*self._grid.bounds) | {"t": (np.array(first), np.array(sight))}
-        formulas = self._top_speeds(model, max(self._least_radius, model.epsilon))
+        formulas = self._top_speeds(model, max(self._least_radius, model.epsilon), first)
         speed = max(float(np.abs(bounds(formula, **ranges)).max()) for formula in formulas)
         wait = tuning.WAITING_TRAVEL * model.epsilon / speed if speed else math.inf
         waiting = self.between(time, model.effective_time.after(first, wait, sight))
@@ -88,7 +88,7 @@ class Nucleation(SeedList):
         write(state, map(raised, in_chunks(grid, band_cells(band, cells))))
         return grid.comm.allreduce(len(cells)) / band.piece_count
 
-    def _top_speeds(self, model: AllenCahn, radius: float) -> list[sympy.Expr]:
+    def _top_speeds(self, model: AllenCahn, radius: float, time: float) -> list[sympy.Expr]:
         """Formulas for the speeds that the drive and the curvature give a seed of this radius. The two are opposed."""
         return [_flat_speed(model), model.relative_mobility * (self._grid.dimension - 1) / radius]
 

@@ -50,6 +50,13 @@ def test_random_seeds_take_nothing_from_clean_metal(mesh):
     assert census(stepper.state)["volume"][0] == pytest.approx(74 * 80, rel=2e-3)
 
 
+def test_no_seed_forms_once_the_metal_has_recovered():
+    seeds = {"count": 12, "radius": 5, "during": [0, 2]}
+    stepper = solve(DEFORMED, grains__recovery="t < 1", nucleation=seeds, time__end=2, time__tolerance=1e-2)[0]
+    times = stepper.nucleation.seeds[new_grains(stepper)["grain"] - 3, 0]
+    assert len(times) > 2 and times.max() < 1 < stepper.nucleation.seeds[-1, 0]
+
+
 def test_spent_metal_takes_only_listed_seeds_and_no_steps_for_the_others():
     grains = {"shapes": [1, 0], "stored_energy": [0, 0.3]}
     listed = {"radius": 9, "seeds": [{"at": [30, 30], "time": 9}]}
