@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 
 _TIME_HEADING = re.compile(r"t|t_\w+|(elapsed|date)?[ _/]?time([ _/]?\w+)?|elapsed|seconds|minutes|hours|zeit|temps")
 _DATE = r"(\d{1,4})[-/.](\d\d?)[-/.](\d{1,4})"
-_STAMP = re.compile(rf"(?:{_DATE}[ T]+)?(\d+):(\d\d):(\d\d(?:[.,]\d+)?) ?([AP]M)?Z?", re.IGNORECASE)
+#: The seconds may be left out only after a date, since 12:30 alone may be minutes and seconds.
+_STAMP = re.compile(rf"(?:{_DATE}[ T]+)?(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?)|(?(1)|(?!))) ?([AP]M)?Z?", re.IGNORECASE)
 #: A number in which the mark may as well group thousands.
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 #: A run may pass a table's ends by this share of its length without a warning, as when the log starts a second late.
@@ -207,7 +208,7 @@ def _seconds(path: Path, rows: list[_Row], of_time: int, of_date: int) -> np.nda
             )
         hours = int(found[4]) % 12 + 12 * (found[7].upper() == "PM") if found[7] else int(found[4])
         dates.append(found.group(1, 2, 3))
-        seconds.append(3600 * hours + 60 * int(found[5]) + float(found[6].replace(",", ".")))
+        seconds.append(3600 * hours + 60 * int(found[5]) + float((found[6] or "0").replace(",", ".")))
     days = _days(path, set(dates))
     times = np.array(seconds) + 86400 * np.array([days[date] for date in dates])
     return times - times.min()

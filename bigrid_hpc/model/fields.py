@@ -8,7 +8,7 @@ import numpy as np
 import sympy
 
 from ..errors import InputError
-from ..formulas.functions import DEFINITIONS, call, evaluate
+from ..formulas.functions import DEFINITIONS, call, evaluate, translate
 from ..formulas.intervals import Interval
 from ..formulas.parser import Scope
 from ..formulas.wells import U
@@ -134,6 +134,22 @@ def mobility_from_ufl(mobility: "Expr", given: GivenParts) -> sympy.Expr:
         return _from_ufl(mobility, {}, given)
     except _NoFormula:
         raise InputError("the mobility is not a scalar. Give a number, a formula, or a scalar in UFL.") from None
+
+
+def ufl_formula(formula: sympy.Expr, variables: "dict[str, Expr | float]") -> "Expr":
+    import ufl
+
+    names = {ours: theirs for theirs, ours in _UFL_NAMES.items()}
+    target = {name: getattr(ufl, names.get(name, name), abs) for name in DEFINITIONS}
+    target.update(
+        less=lambda a, b: ufl.conditional(ufl.lt(a, b), 1.0, 0.0),
+        where=lambda condition, a, b: ufl.conditional(ufl.ne(condition, 0), a, b),
+        number=ufl.as_ufl,
+        add=operator.add,
+        multiply=operator.mul,
+        power=operator.pow,
+    )
+    return translate(formula, variables, target)
 
 
 class _NoFormula(Exception):

@@ -30,7 +30,7 @@ from .loop import Loop
 from .pair_table import PairTable, StoredDensities
 
 #: The equation is divided by the mobility, so where that vanishes, this share of the nominal one stands in.
-_LEAST_MOBILITY = 1e-10
+LEAST_MOBILITY = 1e-10
 #: Coefficients are evaluated on this many points at a time, so that NumPy's temporaries stay in the cache.
 _POINTS_AT_ONCE = 8192
 
@@ -78,7 +78,7 @@ class Kernel:
         terms = model.pointwise
         coefficients = Coefficients()
         self.coupling = terms.coupling
-        mobility = call("max", terms.mobility, _LEAST_MOBILITY * model.mobility)
+        mobility = call("max", terms.mobility, LEAST_MOBILITY * model.mobility)
         formulas = {
             "DENSITY(u, s)": terms.density,
             "FORCE(u, s)": terms.force,

@@ -17,6 +17,9 @@ from ..runtime.parallel import together
 if TYPE_CHECKING:
     from .given import GivenValues
 
+#: The nominal mobility while the caller keeps it at 0. The solver lets none fall far below the nominal one.
+_AT_REST = 1e-50
+
 
 def located(
     model: AllenCahn, grid: Grid, span: tuple[float, float], horizon: float, given: "GivenValues | None" = None
@@ -53,4 +56,4 @@ def largest_mobility(model: AllenCahn, grid: Grid, horizon: float, given: "Given
         for part in zip(*parts_of_a_run(horizon), strict=True):
             later = bounds(formula, **coordinates(centres), t=part)[1]
             largest = float(later[np.isfinite(later)].max(initial=largest))
-    return float(f"{grid.comm.allreduce(largest, op=MPI.MAX):.6g}") or 1.0
+    return float(f"{grid.comm.allreduce(largest, op=MPI.MAX):.6g}") or (_AT_REST if given else 1.0)

@@ -10,14 +10,19 @@ import sympy
 from mpi4py import MPI
 
 from ..errors import BigridError, InputError
+from ..formulas.functions import call
 from ..grids.grid import Grid
 from ..model.allen_cahn import AllenCahn
-from ..model.fields import TIME, Field, values_at
+from ..model.fields import TIME, Field, as_ufl, ufl_formula, values_at
 from ..operators.band import Band
 from ..operators.element_band import ElementBand
+from ..operators.pointwise import LEAST_MOBILITY
+from ..runtime import stack
 from ..runtime.parallel import together
 
 if TYPE_CHECKING:
+    from ufl.core.expr import Expr
+
     from ..grids.meshed import MeshGrid
 
 #: Owned values as a function of time.
@@ -137,9 +142,18 @@ class Walls:
         return (values - self._potential.middle) / self._potential.amplitude
 
 
-def source_load(source: Field, band: Band, quadrature_degree: int) -> Callable[[float], np.ndarray]:
-    """(s(t), φ) for a source in UFL."""
+def source_load(model: AllenCahn, band: Band, quadrature_degree: int) -> Callable[[float], np.ndarray]:
+    """(s(t)/M, φ) times the nominal mobility, for a source in UFL."""
     grid = cast("MeshGrid", band.grid)  # only such a grid takes data in UFL
-    load = _from_firedrake(grid, "load", source, quadrature_degree)
+
+    def dragged(time: "Expr") -> "Expr":
+        place = dict(zip("xyz", [*stack.firedrake().SpatialCoordinate(grid.mesh), 0.0], strict=False))
+        given = {stand_in.name: part for stand_in, part in model.given.parts.items()}
+        mobility = call("max", model.mobility_field / model.mobility, LEAST_MOBILITY)
+        return as_ufl(model.source, time) / ufl_formula(mobility, {**place, **given, "t": time})
+
+    load = _from_firedrake(
+        grid, "load", dragged if model.mobility_field.free_symbols else model.source, quadrature_degree
+    )
     fetch = grid.fetch(band.nodes)
     return lambda time: fetch(load(time))

@@ -187,7 +187,7 @@ class BandEquation(StepEquation):
         self.walls = Walls(model, band) if model.contact_angle else None
         self._load: Callable[[float], np.ndarray] | None = None
         if model.source is not None and not isinstance(model.source, sympy.Expr):
-            self._load = source_load(model.source, band, loop.quadrature_degree or 2 * band.degree)
+            self._load = source_load(model, band, loop.quadrature_degree or 2 * band.degree)
 
     def with_source(self, diffusion: np.ndarray, time: float) -> np.ndarray:
         """The `constant` of a step from a(u, ·). A source that is a formula is among the pointwise terms instead."""

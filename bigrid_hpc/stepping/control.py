@@ -70,6 +70,8 @@ class AdaptiveSteps:
         self._max_step = max_step
         self._reaction_time = reaction_time
         self._effective = effective
+        #: A step has collapsed if it is tiny beside this. A reaction time beyond the run's length is no measure.
+        self._scale = reaction_time
         self.restart(0.0)
 
     def restart(self, time: float) -> None:
@@ -91,6 +93,7 @@ class AdaptiveSteps:
         self.dt = min(self.dt, self._longest)
         dt = min(self.dt, method_limit)
         remaining = effective.between(time, until)
+        self._scale = min(self._reaction_time, remaining)
         is_last = remaining <= dt * (1 + _NEARLY)
         # Two equal steps, rather than a full one and a sliver.
         time_next = until if is_last else effective.after(time, min(dt, remaining / 2), until)
@@ -135,7 +138,7 @@ class AdaptiveSteps:
                 f"at t = {time:.6g}, the mobility is so high that a step would not show in the time's 16 digits. "
                 "Shorten the wait before that time."
             )
-        if dt < 1e-12 * max(self._reaction_time, effective.between(0, time)):
+        if dt < 1e-12 * max(self._scale, effective.between(0, time)):
             step = ratio * (time_next - time)
             raise SolverError(f"at t = {time:.6g}, {cause}, even with a step of {step:.3g}. {STALL_CURE}")
         self.dt = dt

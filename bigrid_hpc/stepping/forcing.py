@@ -69,7 +69,7 @@ class Forcing:
         self._tolerance = stepping.tolerance
         self._effective = effective = model.effective_time
         #: Near t = 0, margins are a share of this.
-        self._least_time = 1e-100 if effective.varies else min(model.reaction_time, stepping.horizon)
+        self._least_time = 1e-100 if effective.varies else min(model.reaction_time, stepping.horizon, 1.0)
         #: The effective time follows the rest of the mobility.
         self._has_uneven_pace = effective.varies and model.relative_mobility.has(TIME)
         medium = Coefficients()

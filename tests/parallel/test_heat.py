@@ -127,6 +127,30 @@ def test_the_library_steps_through_an_anneal_without_a_known_end():
     assert simulation.record.mean == pytest.approx(-1 / math.sqrt(1 + 3 * math.exp(-2)), abs=3e-3)
 
 
+@pytest.mark.parametrize("stages", [[(1, 0.5), (1e-30, 1e6), (1, 0.5)], [(1, 0.5), (0, 1e10), (1e-10, 5e9)]], ids=str)
+@pytest.mark.dealt_out
+def test_the_caller_may_quench_its_own_mobility(stages):
+    space = firedrake.FunctionSpace(firedrake.UnitSquareMesh(3, 3), "CG", 1)
+    mobility = firedrake.Constant(1.0)
+    simulation = bigrid_hpc.Simulation(bigrid_hpc.AllenCahn(1, mobility=mobility), space, -0.5)
+    for value, duration in stages:
+        mobility.assign(value)
+        list(simulation.steps(simulation.time + duration))
+    assert simulation.record.mean == pytest.approx(-1 / math.sqrt(1 + 3 * math.exp(-2)), abs=3e-3)
+
+
+@pytest.mark.parametrize("kind", ["formula", "function"])
+@pytest.mark.dealt_out
+def test_a_source_in_ufl_does_not_go_by_the_mobility(kind):
+    mesh = firedrake.UnitSquareMesh(3, 3)
+    space = firedrake.FunctionSpace(mesh, "CG", 1)
+    mobility = "where(t > 5, 1, 1e-5 * abs(1 + x))"
+    if kind == "function":
+        mobility = firedrake.Function(space).interpolate(1e-5 * (1 + 9 * firedrake.SpatialCoordinate(mesh)[0]))
+    model = bigrid_hpc.AllenCahn(1, mobility=mobility, source=firedrake.Constant(0.1))
+    assert [*bigrid_hpc.Simulation(model, space, -1).steps(1)][-1].mean == pytest.approx(-0.9, abs=1e-3)
+
+
 def test_a_negative_dip_between_steps_is_called_that():
     with pytest.raises(SolverError, match="at t = 20, model.mobility is negative"):
         solve(DROP, model__mobility="1 - 2 * (t > 20) * (t < 20.001)")
