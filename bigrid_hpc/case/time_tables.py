@@ -72,13 +72,15 @@ def read_tables(keys: Mapping[str, object], folder: Path = Path()) -> dict[str, 
 def outrun_tables(case: "Case") -> list[str]:
     """A sentence for each table that is read beyond its rows, which is often a sign of other units of time."""
     now = sympy.Symbol("t")
-    formulas = [*map(sympy.S, case.equation), *map(case.formula, case.field_formulas().values())] if case.tables else []
-    formulas += [sympy.S(case.grains.recovery_law(case.scope) or 0)]
+    if not case.tables:
+        return []
+    formulas = [*map(sympy.S, case.equation), *map(case.formula, case.field_formulas().values())]
+    formulas.append(sympy.S(case.grains.recovery_law(case.scope) or 0))
     uses = [use for formula in formulas for use in tables_in(formula)]
     sentences = []
     for name, table in case.scope.tables.items():
         assert isinstance(table, Table)
-        times = [time for used, time in uses if used.name == table.name] or [now]
+        times = [time for used, time in uses if used.name == table.name]
         spans = [bounds(time, t=(0, case.time.end)) for time in times if time.free_symbols == {now}]
         first, last = table.times[[0, -1]]
         start, end = float(np.min(spans, initial=np.inf)), float(np.max(spans, initial=-np.inf))

@@ -140,7 +140,7 @@ def ufl_formula(formula: sympy.Expr, variables: "dict[str, Expr | float]") -> "E
     import ufl
 
     names = {ours: theirs for theirs, ours in _UFL_NAMES.items()}
-    target = {name: getattr(ufl, names.get(name, name), abs) for name in DEFINITIONS}
+    target: dict[str, Callable[..., Expr]] = {name: getattr(ufl, names.get(name, name), abs) for name in DEFINITIONS}
     target.update(
         less=lambda a, b: ufl.conditional(ufl.lt(a, b), 1.0, 0.0),
         where=lambda condition, a, b: ufl.conditional(ufl.ne(condition, 0), a, b),

@@ -17,7 +17,7 @@ from ..runtime.parallel import together
 if TYPE_CHECKING:
     from .given import GivenValues
 
-#: The nominal mobility while the caller keeps it at 0. The solver lets none fall far below the nominal one.
+#: The nominal mobility while the caller keeps it at 0. Any step is then too short to need solving.
 _AT_REST = 1e-50
 
 
@@ -56,4 +56,6 @@ def largest_mobility(model: AllenCahn, grid: Grid, horizon: float, given: "Given
         for part in zip(*parts_of_a_run(horizon), strict=True):
             later = bounds(formula, **coordinates(centres), t=part)[1]
             largest = float(later[np.isfinite(later)].max(initial=largest))
-    return float(f"{grid.comm.allreduce(largest, op=MPI.MAX):.6g}") or (_AT_REST if given else 1.0)
+    return float(f"{grid.comm.allreduce(largest, op=MPI.MAX):.6g}") or (
+        _AT_REST if given and not model.is_forced else 1.0
+    )

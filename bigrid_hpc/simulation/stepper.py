@@ -266,7 +266,10 @@ class Stepper:
 
         saved = Saved(self.saved_state() | {"preconditioners": {}}, state.past.increments, copy_fields)
         forced = ForcedCells(active, problem.stepping.horizon)
-        return Stepper(problem, forced, state.band, (state.u, saved), self._work)
+        successor = Stepper(problem, forced, state.band, (state.u, saved), self._work)
+        if model.mobility < self.stepping.tolerance * self.model.mobility:  # even a first step may now be longer
+            successor._clock.restart(self.time)
+        return successor
 
     @property
     def _method(self) -> Method:

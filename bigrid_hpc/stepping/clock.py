@@ -89,7 +89,8 @@ class Clock:
 
     def is_idle(self, time: float, time_next: float) -> bool:
         """Whether the mobility rests throughout a step. One that step control has made that short does not count."""
-        if not self._effective.varies:
+        state = self._tracker.state
+        if not (self._effective.varies or (state.kernel.given and not state.model.is_forced)):
             return False
         length = self._effective.between(time, time_next)
         return length < _IDLE * self._reaction_time and bool(self._stepping.step or length < self.control.dt / 4)
