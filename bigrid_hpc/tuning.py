@@ -55,6 +55,9 @@ MOST_STAGES = 400
 REACTION_MARGIN = 1.3
 #: In amplitudes. A fixed step with a larger error anywhere has gone wrong.
 GROSS_ERROR = 0.5
+#: While no cell rests, interfaces are near enough to pull at each other, and a ripple may choose which of them go. No
+#: cheap test tells when, so a lattice with fewer nodes than this, whose passes cost little, keeps double precision.
+FEWEST_CROWDED_SINGLE_NODES = 50_000
 #: An implicit step on tiles costs about as much as this many stages. Stages cost as √Δt, so they lose in the end.
 STAGES_PER_IMPLICIT_STEP = 120
 #: Stages take over again only below this share of that count, so that the two methods do not alternate.

@@ -190,6 +190,8 @@ class ResolutionWatch:
         elif len(stretched := np.flatnonzero(spans > 2 * sizes)):  # only their width across the interface counts
             points = grid.geometry.values(grid.element.nodes) @ vertices[stretched]
             sizes[stretched] = _widths_across(points, nodal(crossed[stretched]), vertices[stretched])
+            if isinstance(grid, Lattice):  # a foil's cells are no coarser along a diagonal than those of its plane
+                sizes = np.minimum(sizes, spans)
         return float(sizes.max()), vertices[sizes.argmax()].mean(axis=0).tolist()
 
 

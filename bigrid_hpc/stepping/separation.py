@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from .. import tuning
 from ..formulas.wells import U
 from ..grids.lattice import SIDE
 from ..model.fields import TIME
@@ -33,6 +34,8 @@ def is_decided(state: State, allowed_growth: float) -> bool:
         return False
     if not potential.concavity:
         return True
+    if band.is_whole and band.size < tuning.FEWEST_CROWDED_SINGLE_NODES:
+        return False
     # A front invades the top at the speed 2ε√c. So a narrower patch than this is gone before errors have grown.
     unit_length = model.epsilon / math.sqrt(potential.concavity)
     blocks = _blocks(band, 2 * unit_length * math.log(allowed_growth))
