@@ -104,6 +104,8 @@ class AdaptiveSteps:
     def judge(self, time: float, time_next: float, errors: Mapping[int, float], order: int, growth_rate: float) -> bool:
         """`errors` has the step's own, and may have those of other orders."""
         dt = self._effective.between(time, time_next)
+        if self._effective.varies and dt < self._tolerance * self._reaction_time:
+            growth_rate = 0.0  # no mode grows much in so short a step, but data that changed in a rest look like one
         factors = {q: self._factor(q, error, growth_rate * dt) for q, error in errors.items()}
         if errors[order] > self._tolerance or factors[order] < tuning.REJECTING_STEP_RATIO:
             self.order = max(1, max((q for q in factors if q <= order), key=factors.__getitem__))

@@ -97,6 +97,18 @@ def test_a_source_acts_while_the_mobility_rests():
     assert stepper.record.mean == pytest.approx(-1 / math.sqrt(1 + 3 * math.exp(-2)), abs=3e-3)
 
 
+@pytest.mark.parametrize("scheme", ["auto", "extrapolated"])
+@pytest.mark.dealt_out
+def test_metal_recovers_while_the_mobility_rests(scheme):
+    same = {"grains__stored_energy": [0, 0.15], "time__scheme": scheme}
+    recovery = "0.75 - 0.25 * tanh((t - 1500) / 100)"
+    stepper, _ = solve(
+        GRAIN, model__mobility="(t < 15) + (t > 2985)", grains__recovery=recovery, time__end=3000, **same
+    )
+    expected = reference(GRAIN, area, grains__recovery="where(t < 15, 1, 0.5)", **same)
+    assert area(stepper) == pytest.approx(expected, rel=5e-3)
+
+
 def test_a_hot_zone_that_sweeps_by_late_is_followed():
     """A flat field follows u′ = M (u − u³) at each place, but for diffusion, and ∫M dt is the same at all."""
     mobility = f"exp(-((x / 1000 + 5000 - t) / 2)^2) / {2 * math.sqrt(math.pi)}"
