@@ -59,6 +59,8 @@ class Clock:
                 state.u[unknowns] = values
                 has_switched = True
                 self._tracker.measure(time + margin)
+        if has_switched and state.model.recovery:  # the forces kept from the last step have the old stored energies
+            self._tracker.measure(time + margin)
         if has_switched:
             self.restart(time)
 
