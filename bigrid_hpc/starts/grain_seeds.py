@@ -31,6 +31,8 @@ _ORIENTATION_STREAM, _SITE_STREAM = 3, 5
 _ONE_PLACE = math.sqrt(2)
 #: A grain holds a point if it has over half of it. The excess keeps rounding from deciding on a boundary's middle.
 _MOST_OF_IT = 0.501
+#: By dimension, a round seed's section over its surface. The boundary that it replaces repays this share of its own.
+_BOUNDARY_PULL = {2: 1 / math.pi, 3: 1 / 4}
 #: A seed that finds no site in this many draws is where its rate has next to no boundary.
 _MOST_DRAWS = 50
 
@@ -113,6 +115,8 @@ class GrainNucleation(Nucleation):
             return np.zeros(len(seeds))
         met = model.boundaries(hosts.fields, model.seed_fields.start + seeds[hosts.points])
         curvatures = (self._grid.dimension - 1) / np.maximum(radii, model.epsilon)[hosts.points]
+        if self._on_boundaries:
+            curvatures *= 1 - _BOUNDARY_PULL[self._grid.dimension]
         speeds = met.mobilities * (_stored(model, time)[hosts.fields] - met.energies * curvatures)
         # A law that is not finite is refused, with its own message, once the grains meet.
         speeds = np.where(np.isfinite(speeds) & _metal(model)[hosts.fields], speeds, 0)
@@ -165,12 +169,12 @@ class GrainNucleation(Nucleation):
             sites = BoundarySites(state, lambda i, j: is_old[i] & is_old[j] & (is_enough[i] | is_enough[j]))
             for origin in (Origin.COUNT, Origin.RATE):
                 if (own := self._origins[seeds] == origin).any():
-                    centres[own] = self._random_sites(sites, seeds[own], origin)
+                    centres[own] = self._random_sites(model, sites, seeds[own], origin)
         if np.isnan(centres).any():
             warn('some seeds did not form, since nucleation.sites = "boundaries" and no boundary was left for them.')
         return centres
 
-    def _random_sites(self, sites: BoundarySites, seeds: np.ndarray, origin: Origin) -> np.ndarray:
+    def _random_sites(self, model: GrainGrowth, sites: BoundarySites, seeds: np.ndarray, origin: Origin) -> np.ndarray:
         """Even by area, times any rate. They are drawn at a bound of that rate over the seeds' times, and thinned."""
         rate = self._given.rate
         if origin != Origin.RATE or rate is None or rate.free_symbols <= {TIME}:
@@ -187,12 +191,22 @@ class GrainNucleation(Nucleation):
             drawn, ceiling = sites.random(numbers[:, 1:], ceilings)
             is_kept = numbers[:, 0] * ceiling < evaluate(rate, **coordinates(drawn), t=times[open_seeds])
             points[open_seeds[is_kept]] = drawn[is_kept]
-            open_seeds = open_seeds[~is_kept & np.isfinite(ceiling)]
-            if not len(open_seeds):
+            if times[0] < times[-1] and _may_be_deformed(model).any():
+                points[self._taken_before(points, times, self._given.radius + model.epsilon)] = np.nan
+            open_seeds = np.flatnonzero(np.isnan(points[:, 0]))
+            if not len(open_seeds) or np.isnan(ceiling).all():
                 break
         is_found = np.isfinite(points[:, 0])
         points[is_found] = sites.nearest(points[is_found])
         return points
+
+    def _taken_before(self, points: np.ndarray, times: np.ndarray, reach: float) -> np.ndarray:
+        """The seeds whose nearest neighbour came earlier, and has consumed the boundary at their point."""
+        placed = np.flatnonzero(np.isfinite(points[:, 0]))
+        tree = Places(points[placed], self._grid).tree
+        distances, neighbours = tree.query(tree.data, k=2)
+        near = np.flatnonzero(distances[:, 1] < reach)
+        return placed[near[times[placed[neighbours[near, 1]]] < times[placed[near]]]]
 
 
 def _grains(model: AllenCahn) -> GrainGrowth:

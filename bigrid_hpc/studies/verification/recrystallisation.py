@@ -29,7 +29,8 @@ def report_recrystallisation(report: Report, quick: bool, comm: MPI.Comm) -> Non
         curves |= {name: (times, ours), f"{name}: ideal disks": (times, ideal)}
     report.text(
         f"{count} nuclei of radius {_RADIUS:g}ε grow into a grain with the stored energy {_STORED_ENERGY:g}/ε, in a "
-        "periodic square. The ideal disks start from the same nuclei, follow dR/dt = M (E − 1/R), and overlap freely."
+        "periodic square. The ideal disks start from the same nuclei, follow dR/dt = M (E − 1/R), and overlap freely. "
+        "A nucleus that falls inside an earlier disk does not form."
     )
     report.table(("nuclei", "largest difference in the fraction", "last fraction", "of the disks"), rows)
     report.csv("recrystallisation.csv", ("nuclei", "largest_difference", "last_fraction", "last_of_disks"), rows)
@@ -62,6 +63,8 @@ def _arrival_times(births: np.ndarray, centres: np.ndarray, side: float) -> np.n
     ages = scipy.integrate.cumulative_trapezoid(1 / (_STORED_ENERGY - 1 / radii), radii, initial=0)
     arrivals = np.full((count, count), np.inf)
     for birth, centre in zip(births, centres, strict=True):
+        if arrivals[tuple((centre * count / side).astype(int))] < birth:  # a phantom
+            continue
         dx, dy = (along - centre[:, None] + side / 2) % side - side / 2
         arrivals = np.minimum(arrivals, birth + np.interp(np.hypot(dx[:, None], dy), radii, ages))
     return arrivals
