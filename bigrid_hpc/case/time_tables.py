@@ -22,6 +22,9 @@ if TYPE_CHECKING:
     from .schema import Case
 
 _TIME_HEADING = re.compile(r"t|t_\w+|(elapsed|date)?[ _/]?time([ _/]?\w+)?|elapsed|seconds|minutes|hours|zeit|temps")
+#: These may as well head the values: a temperature, or a minimum.
+_MAYBE_TIME = re.compile(r"t_\w+|temps")
+_UNIT_OF_TIME = re.compile(r"s|secs?|mins?|h|hrs?")
 _DATE = r"(\d{1,4})[-/.](\d\d?)[-/.](\d{1,4})"
 #: The seconds may be left out only after a date, since 12:30 alone may be minutes and seconds.
 _STAMP = re.compile(rf"(?:{_DATE}[ T]+)?(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?)|(?(1)|(?!))) ?([AP]M)?Z?", re.IGNORECASE)
@@ -103,6 +106,9 @@ def _read(path: Path, column: str, name: str, version: tuple[int, int]) -> Table
     if len(rows) < 2:
         raise InputError(f"{path} has fewer than two rows with a time and a value. Save it as CSV, with such rows.")
     of_time, of_date, of_value = _columns(path, above, rows[-1].cells, column, name)
+    width = max(len(cells) for cells in (rows[-1].cells, *above))
+    if wide := next((row for row in rows if any(map(NUMBER.fullmatch, row.cells[width:]))), None):
+        raise InputError(f"{path}, line {wide.line}: there are more numbers than columns. Save them without grouping.")
     if _STAMP.fullmatch(rows[0].cell(of_time)):
         times = _seconds(path, rows, of_time, of_date)
     else:
@@ -165,7 +171,13 @@ def _columns(path: Path, above: list[list[str]], last: list[str], column: str, n
     of_date = next((place for place, cell in enumerate(last) if re.fullmatch(_DATE, cell)), -1)
     if not (timed or stamped or len(places) == 2) or len(places) < 2:
         raise InputError(f"{path} has {len(places)} column(s). Give just times and values, or head the times 'time'.")
-    of_time = (timed or stamped or places)[0]
+    surely_timed = [place for place in timed if not _MAYBE_TIME.fullmatch(names[place])]
+    of_time = (surely_timed or timed or stamped or places)[0]
+    rivals = [
+        header[place] for place, heading in enumerate(names) if place != of_time and _UNIT_OF_TIME.fullmatch(heading)
+    ]
+    if rivals and not surely_timed and of_time not in stamped:
+        raise InputError(f"{path} may have its times under {header[of_time]!r} or {rivals[0]!r}. Head them 'time'.")
     others = [place for place in places if place not in (of_time, of_date)]
     if not column and len(others) == 1:
         return of_time, of_date, others[0]
@@ -189,7 +201,11 @@ def _numbers(path: Path, rows: list[_Row], column: int, delimiter: str) -> np.nd
         )
     unusual_mark = "." if delimiter == ";" else ","
     marked = [place for place, cell in enumerate(cells) if unusual_mark in cell]
-    if marked and all(_GROUPED.fullmatch(cells[place]) for place in marked) and len(marked) < len(cells):
+    if (
+        marked
+        and all(_GROUPED.fullmatch(cells[place]) for place in marked)
+        and (len(marked) < len(cells) or delimiter == ",")
+    ):
         raise InputError(
             f"{path}, line {rows[marked[0]].line}: the mark in {cells[marked[0]]} may be a decimal one, or group "
             "thousands. Save the numbers without grouping, or with another number of decimals."

@@ -1,5 +1,6 @@
 """Seeds in a polycrystal. Each that forms is a new grain, with no stored energy and a random orientation."""
 
+import itertools
 import math
 
 import numpy as np
@@ -60,7 +61,15 @@ class GrainNucleation(Nucleation):
         if self._is_spent(state):
             later = [row[0] for row in self._given.listed if time < row[0] <= sight]
             return min(later, default=math.inf)
-        return super().next_time(state, time, sight)
+        latest = super().next_time(state, time, sight)
+        model = _grains(state.model)
+        if not model.recovery or math.isinf(latest):
+            return latest
+        # Seeds share a step only while the same grains hold energy, since that decides which of them form.
+        first, *others = self.seeds[self.between(time, latest), 0].tolist()
+        is_deformed = _stored(model, first) > 0
+        alike = itertools.takewhile(lambda later: np.array_equal(_stored(model, later) > 0, is_deformed), others)
+        return max(alike, default=first)
 
     def plant(self, tracker: BandTracker, start: float, time: float) -> float:
         state = tracker.state
@@ -132,7 +141,9 @@ class GrainNucleation(Nucleation):
         times = self.seeds[seeds, 0]
         is_listed = self._origins[seeds] == Origin.LISTED
         forms = np.ones(len(seeds), dtype=bool)
-        in_a_seed = (hosts.fields >= model.seed_fields.start) & (hosts.shares > _MOST_OF_IT)
+        # On boundaries, the later of two seeds has moved to the front of the earlier, which has half of that point.
+        least_share = _MOST_OF_IT / 2 if self._on_boundaries else _MOST_OF_IT
+        in_a_seed = (hosts.fields >= model.seed_fields.start) & (hosts.shares > least_share)
         later, earlier = hosts.points[in_a_seed], hosts.fields[in_a_seed] - model.seed_fields.start
         forms[later[separations(grid, self.seeds[seeds[later], 2:], self.seeds[earlier, 2:]) < one_place]] = False
 

@@ -57,6 +57,20 @@ def test_no_seed_forms_once_the_metal_has_recovered():
     assert len(times) > 2 and times.max() < 1 < stepper.nucleation.seeds[-1, 0]
 
 
+def test_seeds_before_a_recovery_form_however_long_the_steps_could_be():
+    seeds = {"count": 12, "radius": 5, "during": [0, 2]}
+    cold = {"model__mobility": 1e-9, "grains__recovery": "max(1 - t, 0)", "nucleation": seeds, "time__end": 2}
+    stepper = solve(DEFORMED, **cold)[0]
+    assert len(new_grains(stepper)["grain"]) == np.count_nonzero(stepper.nucleation.seeds[:, 0] < 1) > 2
+
+
+def test_two_seeds_at_one_place_on_a_boundary_make_one_grain():
+    seeds = {"sites": "boundaries", "radius": 7, "seeds": [{"at": [60, 40], "time": time} for time in (0, 1)]}
+    with pytest.warns(BigridWarning, match="make one grain"):
+        stepper = solve(DEFORMED, grains__shapes=stripes(60), nucleation=seeds, time__end=2)[0]
+    assert len(new_grains(stepper)["grain"]) == 1
+
+
 def test_spent_metal_takes_only_listed_seeds_and_no_steps_for_the_others():
     grains = {"shapes": [1, 0], "stored_energy": [0, 0.3]}
     listed = {"radius": 9, "seeds": [{"at": [30, 30], "time": 9}]}

@@ -5,7 +5,7 @@ import pytest
 import sympy
 
 from bigrid_hpc import InputError, load_case
-from bigrid_hpc.case.time_tables import outrun_tables
+from bigrid_hpc.case.time_tables import outrun_tables, read_tables
 from bigrid_hpc.formulas.functions import evaluate
 from bigrid_hpc.formulas.intervals import bounds
 from bigrid_hpc.formulas.tables import Table
@@ -95,3 +95,25 @@ def test_bounds_are_the_least_and_the_largest_value(rows):
     values = table.at(np.clip([[-1], *table.times[:, None], [2]], starts, ends))
     low, high = bounds(table.of(sympy.Symbol("t")), t=(starts, ends))
     assert (low == values.min(axis=0)).all() and (high == values.max(axis=0)).all()
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("sec,t_furnace\n0,20\n10,900\n", "may have its times"),
+        ("min,Temps\n0,20\n10,900\n", "may have its times"),
+        ("T (C),min\n20,0\n900,10\n", "may have its times"),
+        ("time,T\n0,20\n10,1,050\n20,900\n", "line 3: there are more numbers than columns"),
+        ('time,T\n0,"1,050"\n10,"1,100"\n', "group thousands"),
+    ],
+)
+def test_a_log_that_can_be_read_in_two_ways_is_refused(text, cause, tmp_path):
+    (tmp_path / "log.csv").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        read_tables({"T": "log.csv"}, tmp_path)
+
+
+@pytest.mark.parametrize("text", ["t_furnace,time\n20,0\n900,10\n", "min,T\n0,20\n10,900\n", "time,h\n0,20\n10,900\n"])
+def test_the_surest_heading_is_the_time(text, tmp_path):
+    (tmp_path / "log.csv").write_text(text)
+    assert read_tables({"T": "log.csv"}, tmp_path)["T"].times.tolist() == [0, 10]
