@@ -28,7 +28,7 @@ GRAINS = {"model": {"epsilon": 0.03}, "mesh": {"shape": "rectangle"}, "time": {"
 
 
 @pytest.fixture
-def watched(comm):
+def watched(comm, monkeypatch):
     """A communicator that lists the rank and the bytes of each message, and has no Alltoallv."""
 
     class Watched(MPI.Intracomm):
@@ -39,9 +39,11 @@ def watched(comm):
             self.messages.append((rank, data.nbytes))
             return super().Isend(data, rank)
 
-    copy = Watched(comm.Dup())
+    copy, private = Watched(comm.Dup()), Watched(comm.Dup())
+    monkeypatch.setattr(exchange, "private", lambda _: private)
     yield copy
     copy.Free()
+    private.Free()
 
 
 @pytest.mark.parametrize("kind", [np.int64, np.float16, bool])
@@ -134,7 +136,7 @@ def test_each_rank_words_its_share_of_the_boundaries_and_the_table_is_in_order(f
     state = start(GRAINS, grains__points=points, grains__orientations="random", mesh__periodic=["x", "y"]).state
     mine = share(10, comm)
     assert set(boundary_rows(state, living(state))["grain"]) <= set(range(mine.start, mine.stop))
-    GrainRecords(folder, state, -1).append(0.0)
+    GrainRecords(folder, state, lambda _: None).append(0.0)
     table = read_table(folder / "boundaries.csv")
     pairs = np.column_stack([table["grain"], table["neighbour"]])[table["area"] > 0.1].tolist()
     assert pairs == [[i + 1, j + 1] for i in range(9) for j in range(i + 1, 9) if i // 3 == j // 3 or i % 3 == j % 3]
@@ -158,7 +160,7 @@ def test_the_bytes_for_each_grain_on_each_rank(folder, comm, monkeypatch):
         tracemalloc.start()
         halves = [f"(1 + tanh({sign}(x - 0.5) / epsilon)) / 2" for sign in "+-"]
         state = start(GRAINS, grains__shapes=halves, grains__orientations="random").state
-        GrainRecords(folder, state, -1).append(0.0)
+        GrainRecords(folder, state, lambda _: None).append(0.0)
         write_snapshot(folder / "grains.vti", state, 0.0)
         try:
             return np.array(tracemalloc.get_traced_memory())
