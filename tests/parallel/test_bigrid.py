@@ -100,6 +100,7 @@ def test_in_short_steps_the_prediction_saves_iterations_and_keeps_the_answer():
 
 @pytest.mark.parametrize("mobility", ["exp(-20 * x)", "exp(-400 * t)"])
 @pytest.mark.parametrize("scheme", ["bigrid", "midpoint"])
+@pytest.mark.dealt_out
 def test_a_mobility_that_varies_costs_few_more_iterations(mobility, scheme):
     even, uneven = (solve(WAVES, time__scheme=scheme, model__mobility=given)[0] for given in (1, mobility))
     assert uneven.work["dropped_predictions"] == 0
@@ -147,6 +148,7 @@ def test_a_misleading_prediction_is_dropped_and_counted(monkeypatch):
     ids=str,
 )
 @pytest.mark.parametrize("changes", [{"time__step": 0.0005}, DROP], ids=["separation", "resting cells"])
+@pytest.mark.dealt_out
 def test_more_levels_give_the_two_level_answer(coarse, transfers, changes):
     two = reference_energy(WAVES, coarse=coarse | {"levels": 2}, **changes)
     more, records = solve(WAVES, coarse=coarse, **changes)
@@ -229,6 +231,7 @@ def test_release_0_2s_bigrid_resumes_as_it_ran(name, energy, folder, comm):
 
 
 @pytest.mark.parametrize("mesh", [{"periodic": "x"}, {"degree": 1}, {"shape": "disk", "radius": 0.55}], ids=str)
+@pytest.mark.dealt_out
 def test_multigrid_on_coarser_meshes_needs_no_more_iterations_on_a_finer_one(mesh, comm):
     def per_solve(cells, comm):
         keys = {"coarse": None, "model__epsilon": 0.3, "time__step": 0.04, "time__end": 0.08}
